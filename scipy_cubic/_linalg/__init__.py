@@ -1,0 +1,1 @@
+"""Linear algebra: forms of a Hessian, factorizations, Lanczos and structure discovery."""
