@@ -1,0 +1,133 @@
+"""Turn the vectors and matrices that people write into float64 arrays and Hessian forms."""
+
+import os
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from .forms import Dense, Explicit, Hessian, Products, Sparse
+from .vectors import Array, LinearMap, all_finite, largest
+
+# Numerical Hessians are often asymmetric in their fourth digit.
+_CLEAR_ASYMMETRY = 1e-3
+
+
+class NotFiniteError(ValueError):
+    """A matrix, or one of its products, holds NaN or infinity."""
+
+
+def real_array(value: Any, name: str) -> Array:
+    """Return a float64 copy of `value`."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and value is not None):
+            return array.astype(float)
+    except (TypeError, ValueError):
+        kind = type(value).__name__
+    else:
+        kind = "None" if value is None else f"of type {array.dtype}"
+    raise TypeError(f"{name} is {kind}; real numbers are needed.")
+
+
+def as_vector(value: Any, n: int, name: str) -> Array:
+    """Return a copy of `value`, which may be a row, a column or a scalar, with shape ``(n,)``."""
+    if type(value) is np.ndarray and value.shape == (n,) and value.dtype.char == "d":
+        return value.copy()
+    vector = real_array(value.toarray() if sparse.issparse(value) else value, name)
+    if vector.size != n or vector.squeeze().ndim > 1:
+        raise ValueError(f"{name} has shape {vector.shape}; ({n},) is needed for {n} variables.")
+    return vector.reshape(n)
+
+
+def checked_product(product: LinearMap, n: int, name: str) -> LinearMap:
+    """Guard a user's product: it gets a copy of the vector, and its answer is checked."""
+
+    def checked(v: Array) -> Array:
+        result = as_vector(product(v.copy()), n, name)
+        if not all_finite(result):
+            raise NotFiniteError(f"{name} holds NaN or infinity; finite numbers are needed.")
+        return result
+
+    return checked
+
+
+def as_hessian(value: Any, n: int, name: str, *, copy: bool = False) -> Hessian:
+    """Return the form of an array, a sparse matrix or a `LinearOperator` of order `n`.
+
+    The user's entries are never changed. They are shared unless `copy` is set or they need
+    converting.
+    """
+    is_array = type(value) is np.ndarray
+    if not is_array and isinstance(value, LinearOperator):
+        _check_shape(value.shape, n, name)
+        return Products(checked_product(value.matvec, n, f"a product with {name}"), n)
+    if not is_array and sparse.issparse(value):
+        _check_shape(value.shape, n, name)
+        form: Hessian = Sparse(matrix := _canonical(value, name, copy))
+        entries = matrix.data
+    else:
+        ready = is_array and value.dtype.char == "d"
+        entries = value if ready else real_array(value, name)
+        if entries.shape != (n, n):
+            _check_shape((1, 1) if entries.size == 1 and n == 1 else entries.shape, n, name)
+            entries = entries.reshape(1, 1)
+        if (ready and copy) or not entries.flags.forc:
+            entries = entries.copy("K")
+        # A symmetric matrix is its own transpose, which is a free way to Fortran order.
+        form = Dense(entries if entries.flags.f_contiguous else entries.T)
+    if not all_finite(entries):
+        raise NotFiniteError(f"{name} holds NaN or infinity; finite numbers are needed.")
+    return form
+
+
+def _check_shape(shape: tuple[int, ...], n: int, name: str) -> None:
+    if tuple(shape) != (n, n):
+        raise ValueError(f"{name} has shape {shape}; ({n}, {n}) is needed for {n} variables.")
+
+
+def _canonical(value: Any, name: str, copy: bool) -> sparse.csr_array:
+    if value.dtype.kind not in "biuf":
+        raise TypeError(f"{name} is of type {value.dtype}; real numbers are needed.")
+    matrix = sparse.csr_array(value.T if value.format == "csc" else value, dtype=float)
+    if value.format in ("csr", "csc") and (copy or not matrix.has_canonical_format):
+        matrix = matrix.copy()
+    matrix.sum_duplicates()
+    return matrix
+
+
+def asymmetry(hessian: Hessian) -> str | None:
+    """Say how a stored matrix is clearly not symmetric, or return None."""
+    if not isinstance(hessian, Explicit):
+        return None
+    matrix = hessian.matrix
+    if isinstance(hessian, Dense):
+        entries, differences = matrix.ravel("K"), (matrix - matrix.T).ravel("K")
+        lower, upper = np.tril, np.triu
+    else:
+        entries, differences = matrix.data, (matrix - matrix.T).data
+        lower, upper = sparse.tril, sparse.triu
+    if differences.size == 0 or largest(differences) <= _CLEAR_ASYMMETRY * largest(entries):
+        return None
+    if abs(lower(matrix, -1)).sum() == 0 or abs(upper(matrix, 1)).sum() == 0:
+        return "has only one triangle filled; the whole symmetric matrix is needed"
+    return (
+        f"is not symmetric: it differs from its transpose by up to {largest(differences):.3g}, "
+        f"and its largest entry is {largest(entries):.3g}"
+    )
+
+
+def refuse_if_too_large(size: float, what: str, alternative: str) -> None:
+    """Raise MemoryError at once if `size` bytes exceed the machine's memory."""
+    if size < 2**30:
+        return
+    try:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows cannot say, so assume a large workstation.
+        memory = 2**38
+    if size > memory:
+        raise MemoryError(
+            f"{what} needs about {size / 1e9:,.0f} GB, and this machine has "
+            f"{memory / 1e9:,.0f} GB. {alternative}"
+        )

@@ -1,0 +1,42 @@
+"""A model of work that uses counts and no clocks, so that every run makes the same choices.
+
+The unit is one stored entry of a sparse matrix-vector product, about a nanosecond. All the
+constants are empirical, and only their order of magnitude matters.
+"""
+
+from .forms import Dense, Hessian, Sparse
+
+# The interpreter's share of one Krylov iteration.
+CALL = 15_000.0
+
+
+def product(hessian: Hessian) -> float:
+    """Return the work of one Krylov iteration: a product and a few vector operations."""
+    if isinstance(hessian, Dense):
+        entries = hessian.n**2 / 6
+    elif isinstance(hessian, Sparse):
+        entries = hessian.matrix.nnz
+    else:
+        # A user's product is taken to be a handful of NumPy operations on whole vectors.
+        entries = 2 * CALL + 20 * hessian.n
+    return CALL + entries + 4 * hessian.n
+
+
+def dense_factor(n: int) -> tuple[float, float]:
+    """Return the work of a dense factorization and of a solve."""
+    return CALL + 4 * n**2 + n**3 / 200, n**2 / 2
+
+
+def band_factor(n: int, width: int) -> tuple[float, float]:
+    """Return the work of a band factorization and of a solve."""
+    if width <= 1:
+        return CALL + 20 * n, 8 * n
+    return CALL + n * (50 + 8 * width + width**2 / 12), n * (25 + width)
+
+
+def sparse_factor(n: int, entries: int, front: float) -> tuple[float, float]:
+    """Return the work of a fill-reducing factorization and of a solve.
+
+    `front` stands for the size of the top separator, whose dense block dominates the fill.
+    """
+    return 10 * CALL + 100 * entries + front**3 / 20, 40 * n + 8 * entries + 2 * front**2

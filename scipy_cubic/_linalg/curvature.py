@@ -1,0 +1,86 @@
+"""Find a direction of negative curvature, or evidence that there is none."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import eigh
+
+from .cholesky import Factorizer, dense_factor
+from .forms import Dense, Explicit, Hessian, Sparse
+from .lanczos import Lanczos
+from .vectors import Array
+
+
+def by_lanczos(hessian: Hessian, noise: float, steps: int, start: Array) -> Array | None:
+    """Return a direction whose curvature is below ``-noise * ‖H‖``, if `steps` products find one.
+
+    From a random start, k steps miss an eigenvalue below ``-e * ‖H‖`` with probability at most
+    ``1.65 sqrt(n) exp(-sqrt(e / 2) (2k - 1))`` (Kuczyński and Woźniakowski, 1992).
+    """
+    lanczos = Lanczos(hessian.dot, start)
+    while True:
+        lanczos.advance(min(max(lanczos.size, 8), steps - lanczos.size))
+        value, coordinates = lanczos.lowest_ritz_pair()
+        size = max(*map(abs, lanczos.diagonal), *lanczos.off_diagonal)
+        if value < -noise * size:
+            return lanczos.expand(coordinates)
+        # An eigenvalue at or below zero would have had a weight of at most 1 / mass in the start.
+        is_settled = value > 0 and _mass_at_zero(lanczos) > 1e10 * hessian.n
+        if is_settled or lanczos.exhausted or lanczos.size >= steps:
+            return None
+
+
+def _mass_at_zero(lanczos: Lanczos) -> float:
+    """Return the sum of the squared Lanczos polynomials at zero: Christoffel's bound."""
+    previous, current, coupling, total = 0.0, 1.0, 0.0, 1.0
+    for alpha, beta in zip(lanczos.diagonal, lanczos.off_diagonal, strict=True):
+        if beta == 0 or total > 1e100:
+            return np.inf
+        previous, current = current, -(alpha * current + coupling * previous) / beta
+        coupling, total = beta, total + current * current
+    return total
+
+
+def by_factorization(
+    hessian: Explicit, noise: float, factorizer: Factorizer, start: Callable[[], Array]
+) -> Array | None:
+    """Return a direction of negative curvature, or None if a Cholesky factor proves there is none.
+
+    The matrix is equilibrated first, so that `noise` is relative to each variable's own scale.
+    """
+    scaled, scale = _equilibrated(hessian)
+    if isinstance(scaled, Dense):
+        factorizer.count += 1
+        if dense_factor(scaled.matrix, noise) is not None:
+            return None
+        values, vectors = eigh(scaled.matrix, check_finite=False)
+        # Mixing the steepest directions leaves a symmetric maximum in all of them at once.
+        steepest = vectors[:, values <= values[0] / 2]
+        return scale * (steepest @ (start() @ steepest)) if values[0] < 0 else None
+    shift = noise
+    # No equilibrated entry exceeds 1e8, so by Gershgorin's theorem this ends with a factor.
+    while (solve := factorizer.factorize(scaled, shift)) is None and shift < 1e9 * hessian.n:
+        shift = max(10 * shift, 1e-6)
+    if shift == noise or solve is None:
+        return None
+    # The pole is within a factor of the shift, so it stands out in the inverse's spectrum.
+    lanczos = Lanczos(lambda v: -solve(v), start())
+    lanczos.advance(20)
+    return scale * lanczos.expand(lanczos.lowest_ritz_pair()[1])
+
+
+def _equilibrated(hessian: Explicit) -> tuple[Explicit, Array]:
+    """Return ``D H D``, whose diagonal is at most 1 in size, and the diagonal of D."""
+    matrix = hessian.matrix
+    if isinstance(hessian, Dense):
+        rows = np.abs(matrix).max(axis=0)
+    else:
+        rows = abs(matrix).max(axis=1).toarray().ravel()
+    # The diagonal undoes a scaling of the variables. The floor guards a diagonal that is zero.
+    sizes = np.maximum(np.abs(matrix.diagonal()), 1e-8 * rows)
+    scale = 1 / np.sqrt(np.where(sizes > 1e-300, sizes, 1.0))
+    if isinstance(hessian, Dense):
+        return Dense(matrix * scale * scale[:, None]), scale
+    entries = matrix.data * scale[matrix.indices] * np.repeat(scale, np.diff(matrix.indptr))
+    return Sparse(sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)), scale

@@ -1,0 +1,127 @@
+"""The forms that a symmetric matrix takes: dense, sparse, low rank, or products only."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas
+
+from .threads import threaded_product
+from .vectors import EPS, Array, LinearMap
+
+
+class Hessian(ABC):
+    """A symmetric matrix of order `n`, which counts the products that it is asked for."""
+
+    n: int
+    products = 0
+    # The relative error of a product.
+    precision = EPS
+
+    def dot(self, v: Array) -> Array:
+        """Return the product with `v`, as a new array that the caller may overwrite."""
+        self.products += 1
+        return self._dot(v)
+
+    def dot_each(self, vectors: Iterable[Array]) -> Iterable[Array]:
+        """Return the products with independent vectors, which a form may compute in parallel."""
+        return map(self.dot, vectors)
+
+    @abstractmethod
+    def _dot(self, v: Array) -> Array: ...
+
+    def restrict(self, free: Array) -> "Hessian":
+        """Return the principal submatrix on the indices `free`."""
+
+        def product(v: Array) -> Array:
+            full = np.zeros(self.n)
+            full[free] = v
+            return self.dot(full)[free]
+
+        return Products(product, free.size)
+
+
+class Explicit(Hessian):
+    """A matrix whose entries are stored, so that it can be factorized."""
+
+    matrix: Any
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+        self.n = matrix.shape[0]
+
+    @abstractmethod
+    def toarray(self) -> Array:
+        """Return the entries as a dense array, which the caller must not change."""
+
+
+class Dense(Explicit):
+    """A float64 array in Fortran order, which LAPACK takes without a transposing copy."""
+
+    def _dot(self, v: Array) -> Array:
+        return blas.dsymv(1.0, self.matrix, v)
+
+    def restrict(self, free: Array) -> "Dense":
+        return Dense(self.matrix.T.take(free, 0).take(free, 1).T)
+
+    def toarray(self) -> Array:
+        return self.matrix
+
+
+class Sparse(Explicit):
+    """A float64 CSR array with sorted indices and no duplicates."""
+
+    @cached_property
+    def _product(self) -> LinearMap:
+        return threaded_product(self.matrix)
+
+    def _dot(self, v: Array) -> Array:
+        return self._product(v)
+
+    def restrict(self, free: Array) -> "Sparse":
+        return Sparse(self.matrix[free][:, free])
+
+    def toarray(self) -> Array:
+        return self.matrix.toarray().T
+
+
+class Products(Hessian):
+    """A matrix known only through a function that returns a new array for each product."""
+
+    def __init__(self, product: LinearMap, n: int) -> None:
+        self._product = product
+        self.n = n
+
+    def _dot(self, v: Array) -> Array:
+        return self._product(v)
+
+
+class LowRank(Hessian):
+    """The positive definite matrix ``scale * I - rows.T @ inv(middle) @ rows``.
+
+    This is the compact form of a limited-memory BFGS matrix (Byrd, Nocedal and Schnabel, 1994).
+    `gram` is ``rows @ rows.T``.
+    """
+
+    def __init__(self, scale: float, rows: Array, middle: Array, gram: Array) -> None:
+        self.scale, self.rows, self.middle, self.gram = scale, rows, middle, gram
+        self.n = rows.shape[1]
+
+    def _dot(self, v: Array) -> Array:
+        return self.scale * v - np.linalg.solve(self.middle, self.rows @ v) @ self.rows
+
+    def restrict(self, free: Array) -> "LowRank":
+        rows = self.rows.take(free, 1)
+        return LowRank(self.scale, rows, self.middle, rows @ rows.T)
+
+
+def explicit(matrix: Any) -> Explicit:
+    """Wrap a symmetric float64 array or sparse matrix that the package made itself."""
+    if not sparse.issparse(matrix):
+        return Dense(matrix if matrix.flags.f_contiguous else np.asfortranarray(matrix.T))
+    matrix = sparse.csr_array(matrix)
+    matrix.sum_duplicates()
+    return Sparse(matrix)

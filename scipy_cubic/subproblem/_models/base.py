@@ -1,0 +1,54 @@
+"""What the optimizers ask of a quadratic model."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from ..._linalg.forms import Hessian
+from ..._linalg.metric import Metric
+from ..._linalg.vectors import Array, dot
+from .._regularizers import Regularizer
+
+
+class Step(NamedTuple):
+    """A step `s` with its norm in the metric, its multiplier, ``gᵀs`` and ``sᵀHs``."""
+
+    s: Array
+    norm: float
+    multiplier: float
+    slope: float
+    curvature: float
+
+    @property
+    def decrease(self) -> float:
+        """The decrease of the quadratic model, without the term."""
+        return -self.slope - self.curvature / 2
+
+    def scaled(self, factor: float) -> "Step":
+        return Step(
+            factor * self.s,
+            abs(factor) * self.norm,
+            self.multiplier,
+            factor * self.slope,
+            factor * factor * self.curvature,
+        )
+
+
+def measured(s: Array, multiplier: float, hessian: Hessian, g: Array, metric: Metric) -> Step:
+    """Return the `Step` for any vector, at the cost of one product."""
+    return Step(s, metric.norm(s), multiplier, dot(g, s), dot(s, hessian.dot(s)))
+
+
+class Model(ABC):
+    """The model ``gᵀs + sᵀHs / 2`` at one point."""
+
+    @abstractmethod
+    def step(self, term: Regularizer, accuracy: float) -> Step:
+        """Nearly minimize the model plus `term`.
+
+        `accuracy` is the relative residual to which an iterative model solves
+        ``(H + λB) s = -g``. The norm may exceed the term's radius by the fraction `SLACK`.
+        """
+
+
+# A step's length matters far less than its direction, so λ is found only roughly.
+SLACK = 0.1

@@ -1,0 +1,131 @@
+"""The model of a stored matrix that is dear to factorize, at about one factorization a point."""
+
+import math
+
+from scipy.linalg import LinAlgError
+
+from ..._linalg import costs
+from ..._linalg.cholesky import Factorizer
+from ..._linalg.forms import Explicit
+from ..._linalg.metric import Metric
+from ..._linalg.vectors import EPS, Array, dot
+from .._regularizers import Regularizer
+from .base import Model, Step
+from .subspace import Subspace
+
+_MAX_FACTORIZATIONS = 8
+_MAX_FAILURES = 200
+# Empirical: the relative error of a step in the energy norm that costs no extra Hessians.
+_LOOSEST = 0.03
+
+
+class Factors(Factorizer):
+    """A factorizer that remembers, from point to point, what its latest factor is good for."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.size = 0
+        self.shift = 0.0
+        # The last shift that proved too small to make the Hessian positive definite.
+        self.pole = 0.0
+        # Whether the factor has stopped paying as a preconditioner for later Hessians.
+        self.is_worn = False
+
+
+class Factored(Model):
+    """Grows a subspace with a factor of ``H + shift * B`` as the preconditioner.
+
+    The factor may be an earlier Hessian's, or have the wrong shift. A new one is made, at the
+    subspace's multiplier, once the iterations that remain would cost more.
+    """
+
+    def __init__(
+        self, hessian: Explicit, g: Array, metric: Metric, factors: Factors, start: Array | None
+    ) -> None:
+        self._hessian, self._metric, self._factors = hessian, metric, factors
+        self._g = g
+        self._subspace = Subspace(hessian, g, metric)
+        factorization, solve = factors.cost(hessian)
+        iteration = solve + 2 * costs.product(hessian) + 4 * costs.CALL + 10 * hessian.n
+        self._budget = min(factorization / iteration, 20.0)
+        self._is_current = False
+        self._too_small = -1.0  # The largest shift that failed for this Hessian.
+        if start is not None:
+            self._subspace.add(start.copy())
+
+    def step(self, term: Regularizer, accuracy: float) -> Step:
+        factors, subspace = self._factors, self._subspace
+        subspace.minimize(term)
+        is_usable = factors.latest is not None and factors.size == self._hessian.n
+        if not (self._is_current or (is_usable and not factors.is_worn and self._budget > 2)):
+            self._factorize(term)
+        for _ in range(_MAX_FACTORIZATIONS):
+            if self._converge(term, min(accuracy, _LOOSEST)):
+                break
+            if (
+                self._is_current
+                and 0.7 * factors.shift <= self._next_shift() <= 1.4 * factors.shift
+            ):
+                break  # The factor is as good as it can be, so rounding is what remains.
+            self._factorize(term)
+        return subspace.current_step()
+
+    def _converge(self, term: Regularizer, accuracy: float) -> bool:
+        """Iterate with the latest factor, for as long as that beats making a new one."""
+        factors, subspace = self._factors, self._subspace
+        assert factors.latest is not None
+        budget = max(self._budget, 4.0)
+        first = math.inf
+        for count in range(int(2 * budget) + 1):
+            residual = subspace.residual()
+            direction = factors.latest(residual)
+            # A shift above the multiplier hides the soft directions' share of the error.
+            hidden = factors.shift / max(subspace.multiplier, 1e-4 * factors.shift, 1e-300)
+            error = dot(residual, direction) * max(hidden, 1.0)
+            goal = 2 * accuracy * accuracy * subspace.decrease
+            grew = error > goal and subspace.add(direction)
+            if not grew:
+                factors.is_worn = not self._is_current and count > budget
+                return error <= goal
+            subspace.minimize(term)
+            if count == 1:
+                first = error
+            elif count > 2:
+                rate = math.log(error / first) / (count - 1)
+                if error * math.exp(min(rate, 0.0) * budget) > goal:
+                    break
+        return False
+
+    def _next_shift(self) -> float:
+        """Return the subspace's multiplier, kept safely beyond what is known of the pole."""
+        subspace, factors = self._subspace, self._factors
+        lowest = subspace.lowest_ritz_value() if subspace.size else 0.0
+        shift = max(subspace.multiplier, -1.5 * lowest)
+        if not self._is_current:
+            # Poles move slowly, and a shift that is too large is cheaper than a failure.
+            return max(shift, min(factors.pole, 100 * shift))
+        if shift <= 1.5 * self._too_small:
+            return math.sqrt(max(self._too_small, EPS * factors.shift) * factors.shift)
+        return shift
+
+    def _factorize(self, term: Regularizer) -> None:
+        factors, subspace = self._factors, self._subspace
+        if not subspace.size:
+            subspace.add(self._metric.solve(self._g).copy())
+            subspace.minimize(term)
+        shift, known = self._next_shift(), factors.shift if self._is_current else math.inf
+        factors.pole *= 0.25
+        for failures in range(_MAX_FAILURES):
+            if factors.factorize(self._hessian, shift, self._metric.stored) is not None:
+                factors.size, factors.shift, factors.is_worn = self._hessian.n, shift, False
+                self._is_current = True
+                return
+            self._too_small = shift
+            shift = min(max(shift * 4.0 * 2.0**failures, self._least_shift(term)), known)
+            factors.pole = shift
+        raise LinAlgError("No shift makes the Hessian positive definite.")
+
+    def _least_shift(self, term: Regularizer) -> float:
+        """Return a small shift on the problem's own scale, to restart from after zero fails."""
+        size = self._metric.dual_norm(self._g)
+        return 1e-4 * term._intersect(0.0, 0.0, 1 / size) if size > 1e-300 else 1e-8

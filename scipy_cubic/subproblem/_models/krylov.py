@@ -1,0 +1,65 @@
+"""The model on the Krylov space of the gradient, which needs products only."""
+
+import math
+
+import numpy as np
+
+from ..._linalg.forms import Hessian
+from ..._linalg.lanczos import Lanczos
+from ..._linalg.metric import Metric
+from ..._linalg.vectors import Array, dot
+from .._regularizers import Regularizer
+from .._secular import Tridiagonal
+from .base import Model, Step
+
+# The projected problem is solved again after the basis has grown by this fraction, which keeps
+# its total cost linear in the number of products.
+_GROWTH = 0.125
+
+
+class Krylov(Model):
+    """Lanczos steps with an exact projected solve (Gould, Lucidi, Roma and Toint, 1999)."""
+
+    def __init__(self, hessian: Hessian, g: Array, metric: Metric, limit: int) -> None:
+        self.lanczos = Lanczos(hessian.dot, g, metric)
+        self.multiplier = 0.0
+        self._g = g
+        self._limit = limit
+        self._coordinates = np.zeros(0)
+
+    def step(self, term: Regularizer, accuracy: float) -> Step:
+        self.converge(term, accuracy, math.inf)
+        return self.current_step()
+
+    def converge(self, term: Regularizer, accuracy: float, budget: float) -> bool:
+        """Grow the basis until the step is done. Return False if that takes over `budget` vectors."""
+        lanczos = self.lanczos
+        if lanczos.start_norm == 0:
+            return True
+        if not lanczos.size:
+            lanczos.advance(1)
+        while True:
+            if self.project(term, 0.01) <= accuracy * lanczos.start_norm:
+                return True
+            if lanczos.exhausted or lanczos.size >= self._limit:
+                return True
+            if lanczos.size >= budget:
+                return False
+            lanczos.advance(min(1 + int(_GROWTH * lanczos.size), self._limit - lanczos.size))
+
+    def project(self, term: Regularizer, slack: float) -> float:
+        """Solve on the present basis, and return the norm of the full problem's residual."""
+        lanczos = self.lanczos
+        couplings = np.array(lanczos.off_diagonal)
+        system = Tridiagonal(np.array(lanczos.diagonal), couplings[:-1], lanczos.start_norm)
+        self._coordinates, _, self.multiplier, _ = system.minimize(term, slack, self.multiplier)
+        return abs(couplings[-1] * self._coordinates[-1])
+
+    def current_step(self) -> Step:
+        """Return the step of the last projected solve."""
+        y = self._coordinates
+        if not y.size:
+            return Step(np.zeros(self._g.size), 0.0, 0.0, 0.0, 0.0)
+        squared, slope = dot(y, y), self.lanczos.start_norm * float(y[0])
+        curvature = -slope - self.multiplier * squared
+        return Step(self.lanczos.expand(y), math.sqrt(squared), self.multiplier, slope, curvature)

@@ -1,0 +1,220 @@
+"""The secular equation ‖s(λ)‖ = term.norm_at(λ), for matrices that are cheap to factorize."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import LinAlgError, lapack
+
+from .._linalg.backends import tridiagonal_solver
+from .._linalg.cholesky import dense_factor
+from .._linalg.forms import LowRank
+from .._linalg.lanczos import lowest_eigenpair
+from .._linalg.vectors import EPS, TINY, Array, LinearMap, dot, norm
+from ._regularizers import Regularizer
+
+_MAX_ITERATIONS = 100
+# With less slack than this, the tangent's last correction to λ is below the residual's notice.
+_EXACT = 1e-8
+
+# The step s(λ), its norm, and a function for uᵀ(H + λI)⁻¹u with u = s / ‖s‖.
+_Solution = tuple[Array, float, Callable[[], float]]
+
+
+class System(ABC):
+    """The equations ``(H + λI) s = -g``, for any multiplier λ.
+
+    λ is always given as a floor, which is 0 or the pole ``-λ_min``, plus a distance from it.
+    Measured from the pole, the nearly hard case does not cancel.
+    """
+
+    # The distance from the pole, relative to the pole, at which the search for λ starts.
+    margin = 1e-12
+
+    def __init__(self, g: Array) -> None:
+        self.g = g
+        self._downhill = -g
+        self.factorizations = 0
+
+    @abstractmethod
+    def solver(self, floor: float, distance: float) -> LinearMap | None:
+        """Return a solver for ``H + λI``, or None if that is not positive definite."""
+
+    @abstractmethod
+    def _lowest(self) -> tuple[float, Array]:
+        """Return the lowest eigenvalue, never much underestimated, and its unit eigenvector."""
+
+    @cached_property
+    def lowest(self) -> tuple[float, Array]:
+        return self._lowest()
+
+    def at(self, floor: float, distance: float) -> _Solution | None:
+        self.factorizations += 1
+        solve = self.solver(floor, distance)
+        if solve is None:
+            return None
+        s = solve(self._downhill)
+        length = norm(s)
+        if not length < math.inf:
+            return None
+
+        def inverse_curvature() -> float:
+            unit = s / length
+            return dot(unit, solve(unit))
+
+        return s, length, inverse_curvature
+
+    def minimize(
+        self, term: Regularizer, slack: float, guess: float = 0.0
+    ) -> tuple[Array, float, float, bool]:
+        """Minimize ``gᵀs + sᵀHs / 2 + term(‖s‖)``, to within a factor ``1 + slack`` in ‖s‖.
+
+        Returns s, its norm, the multiplier, and whether s needed the lowest eigenvector.
+        ``1 / ‖s(λ)‖`` is concave, so Newton's iterates rise to the root monotonically once one
+        is on its left (Moré and Sorensen, 1983).
+        """
+        floor, distance = 0.0, guess
+        nearest = 0.0  # The least distance worth trying.
+        ceiling = math.inf  # The last norm on the left, which later ones must undercut.
+        solution = self.at(floor, distance)
+        for _ in range(_MAX_ITERATIONS):
+            if solution is None:
+                floor, nearest, solution = self._beside_pole(term)
+                distance, ceiling = nearest, math.inf
+            s, length, inverse_curvature = solution
+            multiplier = floor + distance
+            target = term.norm_at(multiplier)
+            if abs(length - target) <= slack * target:
+                return s, length, multiplier, False
+            if length >= ceiling or (
+                length < target and (distance == nearest or ceiling < math.inf)
+            ):
+                break  # The root is the pole or zero, or rounding has broken the monotonic rise.
+            slope = inverse_curvature() / length if length else math.inf
+            if 0 < slope < math.inf:
+                change = term._intersect(multiplier, 1 / length, slope)
+            else:
+                change = -distance
+            if length > target:
+                # The root's norm lies between this step's and the one that the tangent predicts.
+                if 0 <= change * slope * length <= slack:
+                    return s, length, multiplier + change * (slack < _EXACT), False
+                ceiling = length
+            distance = max(distance + change, nearest)
+            solution = self.at(floor, distance)
+        return self._fitted(s, length, multiplier, term)
+
+    def _beside_pole(self, term: Regularizer) -> tuple[float, float, _Solution]:
+        """Return the pole, and the least distance from it that works, with its solution."""
+        floor = max(-self.lowest[0], 0.0)
+        size = norm(self.g)
+        # The multiplier for H = 0 is the only scale that a singular matrix leaves.
+        scale = term._intersect(0.0, 0.0, 1 / size) if size > TINY else 1.0
+        distance = max(self.margin * floor, EPS * EPS * scale, 1e-290)
+        while distance < math.inf:
+            if solution := self.at(floor, distance):
+                return floor, distance, solution
+            distance *= 30
+        raise LinAlgError("No shift makes the Hessian positive definite.")
+
+    def _fitted(
+        self, s: Array, length: float, multiplier: float, term: Regularizer
+    ) -> tuple[Array, float, float, bool]:
+        """Give `s` the norm that goes with the multiplier, in the way that costs the model least."""
+        target = term.norm_at(multiplier)
+        if length <= target and (multiplier == 0 or self.lowest[0] >= 0):
+            return s, length, multiplier, False
+        value, vector = self.lowest
+        along = dot(s, vector)
+        room = along * along + (target - length) * (target + length)
+        stretch = target / length - 1 if length else math.inf
+        if room >= 0:
+            move = math.copysign(math.sqrt(room), along) - along
+            if not move * move * (multiplier + value) > -stretch * stretch * dot(self.g, s):
+                return s + move * vector, target, multiplier, abs(move) > 1e-6 * target
+        return s * (1 + stretch), target, multiplier, False
+
+
+class Diagonal(System):
+    """H in its eigenvectors' basis, with the eigenvalues in rising order."""
+
+    margin = EPS * EPS
+
+    def __init__(self, eigenvalues: Array, g: Array) -> None:
+        super().__init__(g)
+        self._eigenvalues = eigenvalues
+
+    def solver(self, floor: float, distance: float) -> LinearMap | None:
+        shifted = (self._eigenvalues + floor) + distance
+        return (lambda b: b / shifted) if shifted[0] > 0 else None
+
+    def _lowest(self) -> tuple[float, Array]:
+        return float(self._eigenvalues[0]), np.eye(1, self.g.size)[0]
+
+
+class SmallDense(System):
+    """A dense H. Cholesky, unlike an eigendecomposition, is not hurt by bad scaling."""
+
+    def __init__(self, matrix: Array, g: Array) -> None:
+        super().__init__(g)
+        self._matrix = matrix
+
+    def solver(self, floor: float, distance: float) -> LinearMap | None:
+        factor = dense_factor(self._matrix, floor + distance)
+        return None if factor is None else lambda b: lapack.dpotrs(factor, b)[0]
+
+    def _lowest(self) -> tuple[float, Array]:
+        vector = lowest_eigenvector(self._matrix)
+        return dot(vector, self._matrix.dot(vector)), vector
+
+
+def lowest_eigenvector(matrix: Array) -> Array:
+    """Return the unit eigenvector of a dense matrix's lowest eigenvalue."""
+    _, vectors, _, _, info = lapack.dsyevr(matrix, range="I", il=1, iu=1)
+    if info:
+        raise LinAlgError("LAPACK's eigenvalue solver did not converge.")
+    return vectors[:, 0]
+
+
+class Tridiagonal(System):
+    """A Lanczos matrix, with g along its first coordinate. A solve costs O(k)."""
+
+    def __init__(self, diagonal: Array, off_diagonal: Array, g_norm: float) -> None:
+        g = np.zeros(diagonal.size)
+        g[0] = g_norm
+        super().__init__(g)
+        self._diagonal, self._off_diagonal = diagonal, off_diagonal
+
+    def solver(self, floor: float, distance: float) -> LinearMap | None:
+        shifted = self._diagonal + (floor + distance)
+        if shifted.size == 1:
+            return (lambda b: b / shifted) if shifted[0] > 0 else None
+        return tridiagonal_solver(shifted, self._off_diagonal)
+
+    def _lowest(self) -> tuple[float, Array]:
+        return lowest_eigenpair(self._diagonal, self._off_diagonal)
+
+
+class Woodbury(System):
+    """A limited-memory matrix, which is positive definite. A solve costs O(n m)."""
+
+    def __init__(self, matrix: LowRank, g: Array) -> None:
+        super().__init__(g)
+        self._matrix = matrix
+
+    def solver(self, floor: float, distance: float) -> LinearMap | None:
+        matrix = self._matrix
+        scale = matrix.scale + floor + distance
+        factor, pivots, info = lapack.dgetrf(scale * matrix.middle - matrix.gram)
+
+        def solve(b: Array) -> Array:
+            inner = lapack.dgetrs(factor, pivots, matrix.rows.dot(b))[0]
+            return (b + inner.dot(matrix.rows)) / scale
+
+        return None if info else solve
+
+    def _lowest(self) -> tuple[float, Array]:
+        # Only rounding leads here, and a zero floor makes the caller try larger shifts.
+        return 0.0, np.zeros(self.g.size)
