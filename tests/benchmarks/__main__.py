@@ -43,13 +43,14 @@ def _benchmark(name, arguments):
         records += problem_records
         if arguments.verbose:
             print(*map(progress.describe, problem_records), sep="\n", flush=True)
-    print("", *(table.as_text() for table in suite.summarize(records)), sep="\n")
 
     # The report is made from whole suites with default settings; keep experiments apart.
     altered = arguments.problems or arguments.option or arguments.seconds
     whole = not altered and arguments.solvers in (None, ["all"])
     command = shlex.join(["python", "-m", __package__, *sys.argv[1:]])
-    print("Saved to", results.save(name if whole else f"{name}.partial", records, command), "\n")
+    path = results.save(name if whole else f"{name}.partial", records, command)
+    tables = [table.as_text() for table in suite.summarize(records)]
+    print("", *tables, f"Saved to {path}\n", sep="\n", flush=True)
 
 
 def _choose_solvers(suite, labels, our_options):

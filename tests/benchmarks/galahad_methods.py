@@ -25,14 +25,24 @@ def _minimize(package_name, fun, x0, *, jac, hess, gtol, maxiter, direct, **unus
         "maxit": maxiter,
         "stop_g_absolute": gtol,
         "stop_g_relative": 0.0,
-        "subproblem_direct": direct,
     }
+    if direct:
+        _use_factorizations(options, dense=not sparse.issparse(first_hessian))
     package.load(x0.size, "coordinate", rows.size, rows, columns, None, options)
     x, _ = package.solve(x0.size, rows.size, x0.copy(), fun, jac, hessian_values)
     information = package.information()
     package.terminate()
     status = information["status"]
     return OptimizeResult(x=x, status=status, success=status == 0, nit=information["iter"])
+
+
+def _use_factorizations(options, dense):
+    # In trials, the Euclidean norm took fewer iterations than the default diagonal one, and
+    # LAPACK was several times faster on dense Hessians than the default sparse solver.
+    options.update(subproblem_direct=True, norm=-1)
+    if dense:
+        subproblem = options["trs_options" if "trs_options" in options else "rqs_options"]
+        subproblem.update(definite_linear_solver="potr ", symmetric_linear_solver="sytr ")
 
 
 def _lower_triangle(hessian):

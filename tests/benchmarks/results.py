@@ -15,8 +15,9 @@ DIRECTORY = Path(__file__).parent / "results"
 def save(name, records, command):
     DIRECTORY.mkdir(exist_ok=True)
     versions = ", ".join(f"{package} {version(package.lower())}" for package in ["NumPy", "SciPy"])
+    thread_limits = [f"{key}={value} " for key, value in os.environ.items() if "NUM_THREADS" in key]
     content = {
-        "command": command,
+        "command": "".join(thread_limits) + command,
         "machine": f"{os.cpu_count()} {platform.machine()} cores, "
         f"Python {platform.python_version()}, {versions}",
         "records": [asdict(record) for record in records],

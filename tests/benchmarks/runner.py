@@ -34,12 +34,18 @@ def run_suite(suite, loaders, solvers, repeats=1):
 
         for name, load in loaders.items():
             records = [
-                min((run(name, load, *entry) for _ in range(repeats)), key=lambda r: r.time)
+                min((run(name, load, *entry) for _ in range(repeats)), key=_unsolved_then_time)
                 for entry in solvers.items()
             ]
+            for record in records:
+                record.problem = name
             if suite.judge_together:
                 suite.judge_together(_load(load), records)
             yield records
+
+
+def _unsolved_then_time(record):
+    return not record.solved, record.time
 
 
 def _run_in(worker, name, load, label, solver, rules):
@@ -48,9 +54,13 @@ def _run_in(worker, name, load, label, solver, rules):
     # Supervision stops the run's clock, but not this one.
     seconds = rules.seconds * (3 if solver.supervised else 1) + _GRACE_SECONDS
     try:
-        return worker.call(_run_prepared, *trial, timeout=seconds)
+        record = worker.call(_run_prepared, *trial, timeout=seconds)
     except WorkerError as error:
-        return Record(name, label, solver.is_ours, message=str(error))
+        record = Record(name, label, solver.is_ours, message=str(error))
+    if record.ending != "returned":
+        # Compiled code that was interrupted may have kept its state.
+        worker.close()
+    return record
 
 
 _warm_methods = set()

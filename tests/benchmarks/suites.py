@@ -2,6 +2,8 @@
 
 from functools import partial
 
+from tests import problems
+
 from . import summaries
 from .best_known import judge_by_value
 from .criteria import KarushKuhnTucker, NearlyStationary
@@ -32,6 +34,22 @@ def _cutest(set_name):
     return {name: Loader(cutest.load_problem, (name,)) for name in names}
 
 
+def _sized(build, *sizes):
+    name = build.__name__.replace("_", "-")
+    return {f"{name}-{size}": Loader(build, (size,)) for size in sizes}
+
+
+def _outside_cutest():
+    return {
+        **_sized(problems.logistic_regression, 100, 500),
+        **_sized(problems.robust_regression, 100, 500),
+        **_sized(problems.phase_retrieval, 100, 500),
+        **_sized(problems.lennard_jones, 38, 150),
+        "matrix-factorization-40": Loader(problems.matrix_factorization, (40, 3)),
+        "matrix-factorization-120": Loader(problems.matrix_factorization, (120, 5)),
+    }
+
+
 def _our(name, *derivatives, maxiter=MANY):
     return ours(name, *derivatives, gtol=GTOL, maxiter=maxiter)
 
@@ -43,6 +61,7 @@ def _scipy_trust_regions(*names, given, maxiter=MANY):
 _SET_TABLES = (summaries.outcomes, summaries.ratios, summaries.losses)
 _TIMED_SET_TABLES = (*_SET_TABLES, partial(summaries.shifted_times, failure_seconds=8.0))
 _KRYLOV_PEERS = _scipy_trust_regions("trust-ncg", "trust-krylov", given="hessp")
+_ARC_BOTH_WAYS = {"arc": _our("arc", "jac", "hess"), "arc-hessp": _our("arc", "jac", "hessp")}
 
 SUITES = {
     "small": Suite(
@@ -131,5 +150,72 @@ SUITES = {
         },
         _SET_TABLES,
         profiles=("fun",),
+    ),
+    "million": Suite(
+        "A non-convex chain with a tridiagonal Hessian, n = 1,000,000",
+        partial(_sized, problems.tridiagonal, 10**6),
+        Rules(seconds=120, measures_floor=True, measures_memory=True),
+        _ARC_BOTH_WAYS,
+        (summaries.each_run,),
+        more_solvers={**_KRYLOV_PEERS, "L-BFGS-B": lbfgsb(MANY)},
+    ),
+    "scaling": Suite(
+        "A non-convex chain with a banded Hessian, from n = 100,000 to 1,000,000",
+        partial(_sized, problems.banded, 10**5, 10**6),
+        Rules(seconds=180, measures_floor=True, measures_memory=True),
+        _ARC_BOTH_WAYS,
+        (summaries.each_run, summaries.growth),
+        more_solvers=_scipy_trust_regions("trust-ncg", given="hessp"),
+    ),
+    "minimal-surface": Suite(
+        "Minimal surface, 400 x 400 grid: sparse Hessian, or products with the cached matrix",
+        partial(_sized, problems.minimal_surface, 400),
+        Rules(seconds=300, measures_floor=True),
+        {"arc": _our("arc", "jac", "hess"), **_KRYLOV_PEERS},
+        (summaries.each_run, summaries.ratios),
+        more_solvers={
+            "Newton-CG": newton_cg("hessp", MANY),
+            "L-BFGS-B": lbfgsb(MANY),
+            **galahad_solvers(GTOL, MANY),
+        },
+    ),
+    "robust-regression": Suite(
+        "Regression with the Cauchy loss, n = 1500: dense Hessian",
+        partial(_sized, problems.robust_regression, 1500),
+        Rules(seconds=300, measures_floor=True),
+        {"arc": _our("arc", "jac", "hess"), **_scipy_trust_regions("trust-exact", given="hess")},
+        (summaries.each_run, summaries.ratios),
+    ),
+    "obstacle": Suite(
+        "A membrane over an obstacle, 317 x 317 grid: bounds and a sparse Hessian",
+        partial(_sized, problems.obstacle, 317),
+        Rules(seconds=180, measures_floor=True),
+        {"arc": _our("arc", "jac", "hess"), "L-BFGS-B": lbfgsb(MANY)},
+        (summaries.each_run,),
+    ),
+    "sparse-constraints": Suite(
+        "10,000 variables and 5,000 nonlinear equalities: sparse Jacobian and Hessians",
+        partial(_sized, problems.constrained_chain, 10**4),
+        Rules(seconds=120, criterion=KarushKuhnTucker(), measures_memory=True),
+        {"arc": ours("arc", "jac", "hess"), "trust-constr": trust_constr("jac", "hess")},
+        (summaries.each_run,),
+    ),
+    "outside": Suite(
+        "Problems from outside CUTEst, kept for checking and never used for tuning",
+        _outside_cutest,
+        Rules(seconds=30),
+        {
+            **_ARC_BOTH_WAYS,
+            **_scipy_trust_regions("trust-exact", given="hess"),
+            **_KRYLOV_PEERS,
+            "L-BFGS-B": lbfgsb(MANY),
+        },
+        _SET_TABLES,
+        more_solvers={
+            "arc-gradient": _our("arc", "jac"),
+            "Newton-CG": newton_cg("hessp", MANY),
+            "BFGS": bfgs(GTOL, MANY),
+        },
+        profiles=("time",),
     ),
 }

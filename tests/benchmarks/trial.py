@@ -109,11 +109,10 @@ def _judge(problem, x, rules, record):
     vars(record).update(vars(measurement))
     passes = rules.criterion.accepts(measurement)
     record.false_success = record.success and not passes
-    finished = record.ending in ("returned", "stopped")
-    # The wrappers cannot interrupt a solver's own work, so a run may return late.
-    if finished and record.time > rules.seconds:
-        finished, record.ending = False, "time limit"
-    record.solved = finished and passes
+    # A run may return late, and compiled code may turn the interruption into another error.
+    if record.time > rules.seconds:
+        record.ending = "time limit"
+    record.solved = passes and record.ending in ("returned", "stopped")
 
 
 def _metered_arguments(problem, solver, meter):

@@ -14,25 +14,25 @@ _CATALOG = store.DIRECTORY / "catalog.json"
 
 def available_names(set_name):
     """The names in a set that can be loaded. Builds what is missing, and reports what cannot be."""
-    if not _CATALOG.exists() or _unbuilt([set_name]):
-        build([set_name])
-    names = json.loads(_CATALOG.read_text())[set_name]
+    if not _CATALOG.exists() or _unbuilt(set_name):
+        _build(set_name)
+    names = _listed(set_name)
     errors = {name: _outcome_file(name).read_text() for name in names}
     for name in filter(errors.get, names):
         print(f"{name} is left out: {errors[name].splitlines()[-1]}", file=sys.stderr)
     return [name for name in names if not errors[name]]
 
 
-def build(set_names):
-    print(f"Exporting CUTEst to {store.DIRECTORY}; this happens once.", file=sys.stderr)
+def _build(set_name):
+    print(f"Exporting the {set_name} set to {store.DIRECTORY}, once.", file=sys.stderr)
     store.DIRECTORY.mkdir(parents=True, exist_ok=True)
     with Worker() as exporter, Worker() as compiler, ThreadPoolExecutor(1) as compile_queue:
         if not _CATALOG.exists():
             sets = exporter.call(export.select_sets, timeout=_IMPORT_SECONDS)
             _CATALOG.write_text(json.dumps(sets))
-        for name in _unbuilt(set_names):
+        for name in _unbuilt(set_name):
             # The import has its own allowance, because a replaced worker must repeat it.
-            exporter.call(_import_sif2jax, timeout=_IMPORT_SECONDS)
+            exporter.call(export.preload, timeout=_IMPORT_SECONDS)
             if error := _attempt(exporter, export.export_problem, name):
                 _outcome_file(name).write_text(error)
             else:
@@ -47,10 +47,6 @@ def _compile(name):
     store.read_functions(name)
 
 
-def _import_sif2jax():
-    export._sif2jax()
-
-
 def _attempt(worker, function, name):
     try:
         worker.call(function, name, timeout=_PROBLEM_SECONDS)
@@ -59,10 +55,12 @@ def _attempt(worker, function, name):
     return ""
 
 
-def _unbuilt(set_names):
-    sets = json.loads(_CATALOG.read_text())
-    names = dict.fromkeys(name for set_name in set_names for name in sets[set_name])
-    return [name for name in names if not _outcome_file(name).exists()]
+def _listed(set_name):
+    return json.loads(_CATALOG.read_text())[set_name]
+
+
+def _unbuilt(set_name):
+    return [name for name in _listed(set_name) if not _outcome_file(name).exists()]
 
 
 def _outcome_file(name):

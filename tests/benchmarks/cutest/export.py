@@ -17,6 +17,10 @@ MAX_DENSE_SIZE = 200
 MAX_SIZE = 10_000
 
 
+def preload():
+    _sif2jax()
+
+
 def select_sets():
     """The names in each set."""
     sif2jax = _sif2jax()
