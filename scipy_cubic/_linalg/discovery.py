@@ -1,0 +1,147 @@
+"""Decide how to look for the structure of a Hessian that is given by products only.
+
+The stages are a survey of a few columns, a sieve for a general pattern, and dense recovery. Each
+adds to the pattern found so far, and the rows that fail verification guide the next survey. So a
+first guess that was incomplete and a pattern that grows from point to point are mended alike.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from .inspection import Inspector
+from .sieve import can_sieve, sieve, sieve_products
+from .sparsity import Pattern, entry_limit, symmetric_pattern
+from .structure import Probe, SparseStructure, Structure, dense_structure
+from .survey import SAMPLE_SIZE, survey
+from .vectors import Array
+
+Hessian: TypeAlias = sparse.csr_array | Array
+
+# Empirical limits on the work of a whole run.
+_LARGEST_DENSE = 2000
+_MOST_SURVEYS = 20
+_MOST_SURVEYS_IN_A_ROW = 4
+_MOST_SIEVES = 3
+_MOST_UNEXPLAINED_FAILURES = 3
+# What a recovery is expected to take before the pattern is known.
+_TYPICAL_RECOVERY = 8
+_SURVEY_PRICE = SAMPLE_SIZE + _TYPICAL_RECOVERY
+
+
+class _Stage(NamedTuple):
+    """A piece of work. Running it returns a verified Hessian, or else chooses the next stage."""
+
+    price: float
+    run: Callable[[Inspector], Hessian | None]
+
+
+_GIVEN_UP = _Stage(math.inf, lambda inspector: None)
+
+
+class Discovery:
+    """Find, verify and remember the structure of the Hessians of one run.
+
+    `precision` is the relative error of one product. `known` tells whether the last call of
+    `hessian` succeeded, so that the next one starts with a plain recovery.
+    """
+
+    def __init__(self, n: int, precision: float, rng: np.random.Generator) -> None:
+        self._n, self._precision, self._rng = n, precision, rng
+        self._pattern = self._no_entries()
+        self._surveys = self._surveys_in_a_row = self._sieves = self._unexplained = 0
+        self._sieve_is_promising = True
+        self.known = False
+        is_small = n <= 2 * _SURVEY_PRICE
+        self._stage = self._dense_stage() if is_small else self._survey_stage(np.arange(n))
+
+    @property
+    def price(self) -> float:
+        """The products that the next call of `hessian` is expected to take; inf after giving up."""
+        return self._stage.price
+
+    def hessian(self, probe: Probe) -> Hessian | None:
+        """Return the verified Hessian, or None if it cannot be had for a few times `price`."""
+        inspector = Inspector(probe, self._n, self._precision, self._rng)
+        allowance = 3 * (self.price + _SURVEY_PRICE)
+        unexplained = self._unexplained
+        while self._stage is not _GIVEN_UP and self.price <= allowance:
+            allowance -= self.price
+            hessian = self._stage.run(inspector)
+            self.known = hessian is not None
+            if self.known or self._unexplained > unexplained:
+                return hessian
+        return None
+
+    def _survey_stage(self, suspects: Array, failed: _Stage | None = None) -> _Stage:
+        """Read some of the columns `suspects`, in which the recovery `failed` went wrong."""
+
+        def run(inspector: Inspector) -> None:
+            pattern, length = survey(inspector, suspects, self._pattern)
+            self._surveys += 1
+            self._surveys_in_a_row += 1
+            self._sieve_is_promising = can_sieve(self._n, suspects.size, length)
+            if pattern is None:
+                self._stage = self._sieve_stage()
+            elif failed and not (pattern > self._pattern).nnz:
+                self._stage = failed if self._forgives() else self._dense_stage()
+            else:
+                self._stage = self._sparse_stage(pattern)
+
+        if self._surveys == _MOST_SURVEYS or self._surveys_in_a_row == _MOST_SURVEYS_IN_A_ROW:
+            return self._sieve_stage()
+        return _Stage(_SURVEY_PRICE, run)
+
+    def _sieve_stage(self) -> _Stage:
+        def run(inspector: Inspector) -> None:
+            pattern = sieve(inspector)
+            self._sieves += 1
+            self._stage = self._dense_stage() if pattern is None else self._sparse_stage(pattern)
+
+        price = sieve_products(self._n) + _TYPICAL_RECOVERY
+        if not self._sieve_is_promising or self._sieves == _MOST_SIEVES or 2 * price > self._n:
+            return self._dense_stage()
+        return _Stage(price, run)
+
+    def _sparse_stage(self, new_entries: Pattern) -> _Stage:
+        """Recover with the entries known so far and the new ones."""
+        self._pattern = symmetric_pattern(self._pattern + new_entries)
+        if self._pattern.nnz <= entry_limit(self._n):
+            structure = SparseStructure(self._pattern)
+            if 2 * structure.products <= self._n:
+                return self._recovery_stage(structure, self._survey_stage)
+        return self._dense_stage()
+
+    def _dense_stage(self) -> _Stage:
+        self._pattern = self._no_entries()
+        if self._n > _LARGEST_DENSE:
+            return _GIVEN_UP
+        return self._recovery_stage(
+            dense_structure(self._n),
+            lambda wrong_rows, failed: failed if self._forgives() else _GIVEN_UP,
+        )
+
+    def _recovery_stage(
+        self, structure: Structure, after_failure: Callable[[Array, _Stage], _Stage]
+    ) -> _Stage:
+        def run(inspector: Inspector) -> Hessian | None:
+            hessian = structure.recover(inspector.probe)
+            wrong_rows = inspector.wrong_rows(hessian)
+            if wrong_rows.size:
+                self._stage = after_failure(wrong_rows, self._stage)
+                return None
+            self._surveys_in_a_row = self._unexplained = 0
+            return hessian
+
+        return _Stage(structure.products + 1, run)
+
+    def _forgives(self) -> bool:
+        """Count a failure with no missing entry behind it. The next point may be less noisy."""
+        self._unexplained += 1
+        return self._unexplained < _MOST_UNEXPLAINED_FAILURES
+
+    def _no_entries(self) -> Pattern:
+        return Pattern((self._n, self._n), dtype=bool)
