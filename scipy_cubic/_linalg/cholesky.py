@@ -5,8 +5,8 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from . import costs
+from .analysis import Analysis
 from .forms import Dense, Explicit, explicit
-from .pattern import Pattern
 from .vectors import Array, LinearMap
 
 
@@ -19,12 +19,12 @@ class Factorizer:
     def __init__(self) -> None:
         self.count = 0
         self.latest: LinearMap | None = None
-        self._pattern: Pattern | None = None
+        self._analysis: Analysis | None = None
 
-    def pattern_of(self, matrix: sparse.csr_array) -> Pattern:
-        if self._pattern is None or not self._pattern.matches(matrix):
-            self._pattern = Pattern(matrix)
-        return self._pattern
+    def analysis_of(self, matrix: sparse.csr_array) -> Analysis:
+        if self._analysis is None or not self._analysis.matches(matrix):
+            self._analysis = Analysis(matrix)
+        return self._analysis
 
     def factorize(
         self, hessian: Explicit, shift: float, metric: Explicit | None = None
@@ -37,17 +37,17 @@ class Factorizer:
         if isinstance(hessian, Dense):
             self.latest = _dense_solver(hessian.matrix, shift)
         else:
-            self.latest = self.pattern_of(hessian.matrix).backend.factorize(hessian.matrix, shift)
+            self.latest = self.analysis_of(hessian.matrix).backend.factorize(hessian.matrix, shift)
         return self.latest
 
     def cost(self, hessian: Explicit) -> tuple[float, float]:
         """Estimate the work of a factorization and of a solve with it. See `costs` for the unit."""
         if isinstance(hessian, Dense):
             return costs.dense_factor(hessian.n)
-        return self.pattern_of(hessian.matrix).cost
+        return self.analysis_of(hessian.matrix).cost
 
     def backend_name(self, hessian: Explicit) -> str:
-        return "dense" if isinstance(hessian, Dense) else self.pattern_of(hessian.matrix).name
+        return "dense" if isinstance(hessian, Dense) else self.analysis_of(hessian.matrix).name
 
 
 def dense_factor(matrix: Array, shift: float) -> Array | None:

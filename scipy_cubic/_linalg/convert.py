@@ -17,6 +17,13 @@ _CLEAR_ASYMMETRY = 1e-3
 class NotFiniteError(ValueError):
     """A matrix, or one of its products, holds NaN or infinity."""
 
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self.name = name
+
+    def __str__(self) -> str:
+        return f"{self.name} holds NaN or infinity; finite numbers are needed."
+
 
 def real_array(value: Any, name: str) -> Array:
     """Return a float64 copy of `value`."""
@@ -41,16 +48,17 @@ def as_vector(value: Any, n: int, name: str) -> Array:
     return vector.reshape(n)
 
 
+def finite_vector(value: Any, n: int, name: str) -> Array:
+    """Return `as_vector` of a user's product, which must be finite."""
+    vector = as_vector(value, n, name)
+    if not all_finite(vector):
+        raise NotFiniteError(name)
+    return vector
+
+
 def checked_product(product: LinearMap, n: int, name: str) -> LinearMap:
     """Guard a user's product: it gets a copy of the vector, and its answer is checked."""
-
-    def checked(v: Array) -> Array:
-        result = as_vector(product(v.copy()), n, name)
-        if not all_finite(result):
-            raise NotFiniteError(f"{name} holds NaN or infinity; finite numbers are needed.")
-        return result
-
-    return checked
+    return lambda v: finite_vector(product(v.copy()), n, name)
 
 
 def as_hessian(value: Any, n: int, name: str, *, copy: bool = False) -> Hessian:
@@ -78,7 +86,7 @@ def as_hessian(value: Any, n: int, name: str, *, copy: bool = False) -> Hessian:
         # A symmetric matrix is its own transpose, which is a free way to Fortran order.
         form = Dense(entries if entries.flags.f_contiguous else entries.T)
     if not all_finite(entries):
-        raise NotFiniteError(f"{name} holds NaN or infinity; finite numbers are needed.")
+        raise NotFiniteError(name)
     return form
 
 
@@ -97,7 +105,7 @@ def _canonical(value: Any, name: str, copy: bool) -> sparse.csr_array:
     return matrix
 
 
-def asymmetry(hessian: Hessian) -> str | None:
+def asymmetry(hessian: Hessian, *, triangles_only: bool = False) -> str | None:
     """Say how a stored matrix is clearly not symmetric, or return None."""
     if not isinstance(hessian, Explicit):
         return None
@@ -112,6 +120,8 @@ def asymmetry(hessian: Hessian) -> str | None:
         return None
     if abs(lower(matrix, -1)).sum() == 0 or abs(upper(matrix, 1)).sum() == 0:
         return "has only one triangle filled; the whole symmetric matrix is needed"
+    if triangles_only:
+        return None
     return (
         f"is not symmetric: it differs from its transpose by up to {largest(differences):.3g}, "
         f"and its largest entry is {largest(entries):.3g}"

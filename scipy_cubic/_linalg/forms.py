@@ -1,13 +1,13 @@
 """The forms that a symmetric matrix takes: dense, sparse, low rank, or products only."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from .threads import threaded_product
 from .vectors import EPS, Array, LinearMap
@@ -20,9 +20,13 @@ class Hessian(ABC):
     products = 0
     # The relative error of a product.
     precision = EPS
+    # Called before each product, so that a time limit holds inside iterative solvers.
+    interrupt: Callable[[], None] | None = None
 
     def dot(self, v: Array) -> Array:
         """Return the product with `v`, as a new array that the caller may overwrite."""
+        if self.interrupt is not None:
+            self.interrupt()
         self.products += 1
         return self._dot(v)
 
@@ -111,7 +115,7 @@ class LowRank(Hessian):
         self.n = rows.shape[1]
 
     def _dot(self, v: Array) -> Array:
-        return self.scale * v - np.linalg.solve(self.middle, self.rows @ v) @ self.rows
+        return self.scale * v - lapack.dgesv(self.middle, self.rows.dot(v))[2].dot(self.rows)
 
     def restrict(self, free: Array) -> "LowRank":
         rows = self.rows.take(free, 1)

@@ -14,6 +14,11 @@ LinearMap = Callable[[Array], Array]
 EPS = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
 
+
+class Breakdown(np.linalg.LinAlgError):
+    """The package's own linear algebra failed, as opposed to that in a user's function."""
+
+
 dot: Callable[[Array, Array], float] = blas.ddot
 # add_multiple(v, y, n, a) does y += a v in place. Keywords would double the cost of the call.
 add_multiple: Callable[[Array, Array, int, float], Array] = blas.daxpy

@@ -6,13 +6,13 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import LinAlgError, lapack
+from scipy.linalg import lapack
 
 from .._linalg.backends import tridiagonal_solver
 from .._linalg.cholesky import dense_factor
 from .._linalg.forms import LowRank
 from .._linalg.lanczos import lowest_eigenpair
-from .._linalg.vectors import EPS, TINY, Array, LinearMap, dot, norm
+from .._linalg.vectors import EPS, TINY, Array, Breakdown, LinearMap, dot, norm
 from ._regularizers import Regularizer
 
 _MAX_ITERATIONS = 100
@@ -117,7 +117,7 @@ class System(ABC):
             if solution := self.at(floor, distance):
                 return floor, distance, solution
             distance *= 30
-        raise LinAlgError("No shift makes the Hessian positive definite.")
+        raise Breakdown("No shift makes the Hessian positive definite.")
 
     def _fitted(
         self, s: Array, length: float, multiplier: float, term: Regularizer
@@ -174,7 +174,7 @@ def lowest_eigenvector(matrix: Array) -> Array:
     """Return the unit eigenvector of a dense matrix's lowest eigenvalue."""
     _, vectors, _, _, info = lapack.dsyevr(matrix, range="I", il=1, iu=1)
     if info:
-        raise LinAlgError("LAPACK's eigenvalue solver did not converge.")
+        raise Breakdown("LAPACK's eigenvalue solver did not converge.")
     return vectors[:, 0]
 
 

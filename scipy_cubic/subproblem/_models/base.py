@@ -17,6 +17,8 @@ class Step(NamedTuple):
     multiplier: float
     slope: float
     curvature: float
+    # False if an iterative model gave up before it reached the accuracy asked for.
+    is_solved: bool = True
 
     @property
     def decrease(self) -> float:

@@ -21,7 +21,7 @@ class Direct(Model):
 
 
 class Line(Model):
-    """The model along one direction, given as a `Step` of unit norm."""
+    """The model on a ray that does not point uphill, given as a `Step` of unit norm."""
 
     def __init__(self, direction: Step) -> None:
         self._direction = direction
@@ -29,4 +29,4 @@ class Line(Model):
 
     def step(self, term: Regularizer, accuracy: float) -> Step:
         length, _, multiplier, _ = self._system.minimize(term, 1e-6)
-        return self._direction.scaled(float(length[0]))._replace(multiplier=multiplier)
+        return self._direction.scaled(abs(float(length[0])))._replace(multiplier=multiplier)

@@ -2,13 +2,11 @@
 
 import math
 
-from scipy.linalg import LinAlgError
-
 from ..._linalg import costs
 from ..._linalg.cholesky import Factorizer
 from ..._linalg.forms import Explicit
 from ..._linalg.metric import Metric
-from ..._linalg.vectors import EPS, Array, dot
+from ..._linalg.vectors import EPS, Array, Breakdown, dot
 from .._regularizers import Regularizer
 from .base import Model, Step
 from .subspace import Subspace
@@ -123,7 +121,7 @@ class Factored(Model):
             self._too_small = shift
             shift = min(max(shift * 4.0 * 2.0**failures, self._least_shift(term)), known)
             factors.pole = shift
-        raise LinAlgError("No shift makes the Hessian positive definite.")
+        raise Breakdown("No shift makes the Hessian positive definite.")
 
     def _least_shift(self, term: Regularizer) -> float:
         """Return a small shift on the problem's own scale, to restart from after zero fails."""

@@ -25,6 +25,7 @@ class Krylov(Model):
         self.multiplier = 0.0
         self._g = g
         self._limit = limit
+        self._is_solved = True
         self._coordinates = np.zeros(0)
 
     def step(self, term: Regularizer, accuracy: float) -> Step:
@@ -39,9 +40,9 @@ class Krylov(Model):
         if not lanczos.size:
             lanczos.advance(1)
         while True:
-            if self.project(term, 0.01) <= accuracy * lanczos.start_norm:
-                return True
-            if lanczos.exhausted or lanczos.size >= self._limit:
+            residual = self.project(term, 0.01)
+            self._is_solved = lanczos.exhausted or residual <= accuracy * lanczos.start_norm
+            if self._is_solved or lanczos.size >= self._limit:
                 return True
             if lanczos.size >= budget:
                 return False
@@ -62,4 +63,11 @@ class Krylov(Model):
             return Step(np.zeros(self._g.size), 0.0, 0.0, 0.0, 0.0)
         squared, slope = dot(y, y), self.lanczos.start_norm * float(y[0])
         curvature = -slope - self.multiplier * squared
-        return Step(self.lanczos.expand(y), math.sqrt(squared), self.multiplier, slope, curvature)
+        return Step(
+            self.lanczos.expand(y),
+            math.sqrt(squared),
+            self.multiplier,
+            slope,
+            curvature,
+            self._is_solved,
+        )

@@ -40,6 +40,7 @@ class Planner:
     rng: Callable[[], np.random.Generator]
     may_discover: bool
     max_products: int | None
+    interrupt: Callable[[], None] | None = None
     factors: Factors = field(default_factory=Factors)
     discovery: Discovery | None = None
     # Products in the last Krylov step, and in all of them since discovery was last tried.
@@ -66,9 +67,12 @@ class Site:
 
     def on(self, free: Array | None) -> tuple[Hessian, Metric]:
         """Return the Hessian and the metric on the indices `free`, or whole for None."""
-        if free is None:
-            return self.hessian, self.metric
-        return self.hessian.restrict(free), self.metric.restrict(free)
+        return self._restricted(free), self.metric if free is None else self.metric.restrict(free)
+
+    def _restricted(self, free: Array | None) -> Hessian:
+        hessian = self.hessian if free is None else self.hessian.restrict(free)
+        hessian.interrupt = self.planner.interrupt
+        return hessian
 
     def model(self, g: Array, free: Array | None = None) -> Model:
         """Return the model with the gradient `g`, which has an entry for each free variable."""
@@ -98,8 +102,7 @@ class Site:
     def negative_curvature(self, free: Array | None, steps: int) -> Array | None:
         """Return a direction of negative curvature in the free variables, if one is found."""
         noise = max(1e-9, 100 * self.hessian.precision)
-        hessian = self.hessian if free is None else self.hessian.restrict(free)
-        planner = self.planner
+        hessian, planner = self._restricted(free), self.planner
 
         def start() -> Array:
             return planner.rng().standard_normal(hessian.n)

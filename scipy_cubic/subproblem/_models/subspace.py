@@ -127,9 +127,9 @@ class Preconditioned(Model):
         for _ in range(self._limit):
             residual = subspace.residual()
             if self._metric.dual_norm(residual) <= accuracy * self._g_norm:
-                break
+                return subspace.current_step()
             # The residual itself is a safe direction if the preconditioner gives nothing new.
             if not (subspace.add(self._preconditioner(residual)) or subspace.add(residual)):
                 break
             subspace.minimize(term)
-        return subspace.current_step()
+        return subspace.current_step()._replace(is_solved=False)

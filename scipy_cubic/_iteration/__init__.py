@@ -1,0 +1,1 @@
+"""The outer loop, and the parts that the methods plug into it."""

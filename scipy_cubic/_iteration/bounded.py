@@ -1,0 +1,144 @@
+"""Second-order steps within bounds (Lin and Moré, 1999)."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._linalg.vectors import Array, dot, norm
+from .._problem.box import Box
+from .._problem.objective import Point
+from ..subproblem._models.base import Model, Step
+from ..subproblem._models.planner import SMALL, Site
+from ..subproblem._regularizers import Regularizer
+
+# Builds the model with a given gradient on the given free variables, or on all for None.
+ModelOn = Callable[[Array, Array | None], Model]
+
+_SUFFICIENT = 0.01
+_MAX_HALVINGS = 12
+# Empirical: the faces to try in one step, where each costs next to nothing and where it does not.
+_SMALL_FACES, _LARGE_FACES = 20, 3
+
+
+class FaceModel(Model):
+    """The model in the variables marked `is_free`, with steps that are zero in the others."""
+
+    def __init__(self, g: Array, is_free: Array, model_on: ModelOn) -> None:
+        self.is_free = is_free
+        self._free = None if is_free.all() else np.flatnonzero(is_free)
+        self._model = model_on(g[is_free], self._free) if is_free.any() else None
+
+    def step(self, term: Regularizer, accuracy: float) -> Step:
+        s = np.zeros(self.is_free.size)
+        if self._model is None:
+            return Step(s, 0.0, 0.0, 0.0, 0.0)
+        step = self._model.step(term, accuracy)
+        s[self.is_free] = step.s
+        return step._replace(s=s)
+
+
+class BoxModel(Model):
+    """Steps on the face of the variables that no bound holds, and on smaller faces if that fails.
+
+    A projected search leads from face to face, so any number of bounds can change in one step.
+    """
+
+    def __init__(self, site: Site, point: Point, box: Box, model_on: ModelOn) -> None:
+        self._site, self._g, self._model_on = site, point.g, model_on
+        self._lower, self._upper = box.lower - point.x, box.upper - point.x
+        is_held = box.is_fixed | box.blocks(point.x, -point.g)
+        self.face = FaceModel(point.g, ~is_held, model_on)
+
+    def step(self, term: Regularizer, accuracy: float) -> Step:
+        step = self.face.step(term, accuracy)
+        if self._contains(step.s):
+            return step
+        origin = _Place(np.zeros(self._g.size), np.zeros(self._g.size), 0.0)
+        # Starting no higher than the Cauchy point is what guarantees convergence.
+        place = min(self._search(origin, step.s), self._cauchy(origin, step), key=_Place.height)
+        for _ in range(_SMALL_FACES if self._g.size <= SMALL else _LARGE_FACES):
+            is_free = (self._lower < place.s) & (place.s < self._upper)
+            if not is_free.any():
+                break
+            held = np.where(is_free, 0.0, place.s)
+            g = self._g + self._site.hessian.dot(held) if held.any() else self._g
+            step = FaceModel(g, is_free, self._model_on).step(term, accuracy)
+            target = held + step.s
+            previous, place = place, self._search(place, target - place.s)
+            if place is previous or self._contains(target):
+                break
+        s = place.s
+        length = self._site.metric.norm(s)
+        return Step(s, length, step.multiplier, dot(self._g, s), dot(s, place.product))
+
+    def _contains(self, s: Array) -> bool:
+        return bool(((self._lower <= s) & (s <= self._upper)).all())
+
+    def _cauchy(self, origin: "_Place", step: Step) -> "_Place":
+        """Search along the projected gradient, no further than `step` is long."""
+        direction = np.where(self.face.is_free, -self._g, 0.0)
+        if not (size := norm(direction)):
+            return origin
+        direction /= size
+        curvature = dot(direction, self._site.hessian.dot(direction))
+        length = min(norm(step.s), size / curvature if curvature > 0 else math.inf)
+        return self._search(origin, length * direction)
+
+    def _search(self, start: "_Place", direction: Array) -> "_Place":
+        """Backtrack along the projection of `direction`, as far as the first bound that it meets."""
+        room = np.where(direction > 0, self._upper, self._lower) - start.s
+        reaches = np.where(direction != 0, room / direction, math.inf)
+        first = min(float(reaches.min(where=reaches > 0, initial=math.inf)), 1.0)
+        gradient = self._g + start.product
+        for halvings in range(_MAX_HALVINGS + 1):
+            length = max(0.5**halvings, first) if halvings < _MAX_HALVINGS else first
+            s = np.where(
+                reaches <= length,
+                np.where(direction > 0, self._upper, self._lower),
+                start.s + length * direction,
+            )
+            product = self._site.hessian.dot(s)
+            slope = dot(gradient, s - start.s)
+            change = slope + dot(product - start.product, s - start.s) / 2
+            if change < _SUFFICIENT * min(slope, 0.0):
+                return _Place(s, product, start.value + change)
+            if length == first:
+                break
+        return start
+
+
+class _Place:
+    """A feasible step with its product by the Hessian and the quadratic model's value."""
+
+    def __init__(self, s: Array, product: Array, value: float) -> None:
+        self.s, self.product, self.value = s, product, value
+
+    def height(self) -> float:
+        return self.value
+
+
+def feasible_negative_curvature(
+    site: Site, point: Point, box: Box, slack: float, steps: int
+) -> Array | None:
+    """Return a direction of negative curvature that no bound blocks, if one is found.
+
+    Bounds that hold their variable with a gradient of at most `slack` may be left. Deciding that
+    in general is NP-hard, so the direction is clipped, and the blocked variables are then dropped.
+    """
+    is_inside = (box.lower < point.x) & (point.x < box.upper)
+    is_pressed = box.blocks(point.x, -point.g) & (np.abs(point.g) > slack)
+    is_free = ~(box.is_fixed | is_pressed)
+    for attempt in range(4):
+        found = site.negative_curvature(np.flatnonzero(is_free), steps) if is_free.any() else None
+        if found is None:
+            return None
+        direction = np.zeros(is_free.size)
+        direction[is_free] = found
+        direction *= -1.0 if dot(point.g, direction) > 0 else 1.0
+        clipped = [np.where(box.blocks(point.x, way), 0.0, way) for way in (direction, -direction)]
+        for way in clipped:
+            if dot(way, site.hessian.dot(way)) < 0:
+                return way
+        is_free = is_inside if attempt == 2 else is_inside | (max(clipped, key=norm) != 0)
+    return None

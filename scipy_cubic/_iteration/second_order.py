@@ -1,0 +1,182 @@
+"""The Hessian at the current point, and the models and curvature checks made from it."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._linalg.convert import NotFiniteError, as_hessian
+from .._linalg.metric import EUCLIDEAN, as_metric
+from .._linalg.vectors import Array, LinearMap, dot
+from .._problem import checks
+from .._problem.calls import UserFunction
+from .._problem.objective import Point
+from .._problem.problem import Problem
+from .._problem.sources import own_approximation
+from .._problem.status import NO_PROGRESS, Stop
+from ..subproblem._models.base import Model, Step, measured
+from ..subproblem._models.planner import Planner, Site, restricted
+from ..subproblem._registry import make_solver
+from .bounded import BoxModel, feasible_negative_curvature
+from .verification import HessianWatch
+
+# Empirical: the relative residual of an iterative solve while convergence is still slow.
+_LOOSEST = 0.1
+_TIGHTEST = 1e-10
+_MAX_RECOVERIES = 8
+
+
+class SecondOrder:
+    """Evaluates the Hessian once per point, and only when something asks for it.
+
+    Attributes
+    ----------
+    accuracy
+        The relative residual that an iterative solve at the current point should reach.
+    last_step
+        The step last proposed, which the stopping rules set and `observe` checks the Hessian by.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._objective, options = problem, problem.objective, problem.options
+        self.source = problem.source
+        self._watch = HessianWatch(problem.objective)
+        self._generator: np.random.Generator | None = None
+        interrupt = problem.caller.check_time if problem.caller.is_timed else None
+        self.planner = Planner(self.rng, options.discover, options.subproblem_maxiter, interrupt)
+        self._metric = _PerPoint(options.metric, problem, as_metric, EUCLIDEAN)
+        self._preconditioner = _PerPoint(options.preconditioner, problem, _as_inverse, None)
+        self.accuracy = _LOOSEST if options.inexact else _TIGHTEST
+        self.last_step: Step | None = None
+        self.latest: Site | None = None
+        self._point: Point | None = None
+        self._model: Model | None = None
+        self._recoveries = 0
+
+    def rng(self) -> np.random.Generator:
+        if self._generator is None:
+            self._generator = np.random.default_rng(self._problem.options.rng)
+        return self._generator
+
+    def site(self, point: Point) -> Site:
+        """Return the Hessian at `point`, with the metric and the preconditioner there."""
+        if point is not self._point:
+            self._point = self._model = None
+            hessian = self.source.at(point)
+            hessian.precision = max(hessian.precision, self._objective.precision)
+            metric, preconditioner = self._metric.at(point), self._preconditioner.at(point)
+            self.latest = Site(self.planner, hessian, metric, preconditioner)
+            self._point = point
+        assert self.latest is not None
+        return self.latest
+
+    def model(self, point: Point) -> Model:
+        """Return the model at `point`, whose steps stay in the box."""
+        site = self.site(point)
+        if self._model is None:
+            if (box := self._objective.box) is None:
+                self._model = self._model_on(point.g, None)
+            else:
+                self._model = BoxModel(site, point, box, self._model_on)
+        return self._model
+
+    def face_model(self, point: Point) -> Model:
+        """Return the model in the variables that no bound holds, whose steps ignore the box."""
+        model = self.model(point)
+        return model.face if isinstance(model, BoxModel) else model
+
+    def negative_curvature(self, point: Point) -> Step | None:
+        """Return a feasible unit direction of negative curvature that is not uphill, if any."""
+        if not (steps := self._problem.options.check_curvature):
+            return None
+        site, box = self.site(point), self._objective.box
+        if box is not None:
+            slack = self._problem.options.gtol or 0.0
+            direction = feasible_negative_curvature(site, point, box, slack, steps)
+        elif (direction := site.negative_curvature(None, steps)) is not None:
+            direction *= -1.0 if dot(point.g, direction) > 0 else 1.0
+        if direction is None:
+            return None
+        step = measured(direction, 0.0, site.hessian, point.g, site.metric)
+        return step.scaled(1 / step.norm) if step.curvature < 0 else None
+
+    def observe(self, old: Point, new: Point) -> None:
+        """Learn from an accepted step."""
+        if self.source.function is None:
+            self.source.observe(old, new)
+        elif self.last_step and self._watch.is_suspicious(old, new, self.last_step):
+            self._verify(old)
+        if self._problem.options.inexact:
+            # The forcing term falls with the gradient's own rate, which makes convergence
+            # superlinear whatever the units (Eisenstat and Walker, 1996).
+            rate = new.optimality / old.optimality if old.optimality else 1.0
+            needed = (self._problem.options.gtol or 0.0) / (2 * new.optimality or 1.0)
+            floor = max(_TIGHTEST, self._objective.gradient_precision ** (3 / 4), needed)
+            self.accuracy = min(max(rate * rate, floor), _LOOSEST)
+        self._model, self._recoveries = None, 0
+
+    def sharpen(self, point: Point, *, is_final: bool = False) -> bool:
+        """Replace a Hessian that is only an estimate, or a wrong one. Return whether it was."""
+        if self.source.sharpen():
+            self._point = None
+            return True
+        return is_final and self._watch.is_unproven and self._verify(point)
+
+    def recover(self, error: NotFiniteError) -> None:
+        """Carry on after a matrix or a product that is not finite, or stop if it keeps coming."""
+        self._recoveries += 1
+        self._point = None
+        if self._recoveries > _MAX_RECOVERIES:
+            message = f"No further progress is possible: {error.name} holds NaN or infinity."
+            raise Stop(self._problem.caller, NO_PROGRESS, message)
+        if self.source.function is not None and "value of hess" in error.name:
+            self._replace_source("holds NaN or infinity")
+        else:
+            self.source.retreat()
+
+    def _verify(self, point: Point) -> bool:
+        if self.source.function is None or point is not self._point:
+            return False
+        direction = self.last_step.s if self.last_step else None
+        if fault := self._watch.fault(self.site(point).hessian, point, direction):
+            self._replace_source(fault)
+        return fault is not None
+
+    def _replace_source(self, fault: str) -> None:
+        checks.warn(
+            f"The Hessian from hess or hessp {fault}. The run goes on with its own approximation. "
+            "scipy_cubic.diagnostics.check_derivatives tests the derivatives."
+        )
+        self.source = own_approximation(self._objective, self._problem.options)
+        self._point = self.latest = self.planner.discovery = None
+
+    def _model_on(self, g: Array, free: Array | None) -> Model:
+        site, name = self.latest, self._problem.options.subproblem
+        assert site is not None
+        if name is None:
+            return site.model(g, free)
+        self.planner.path = name
+        hessian, metric = site.on(free)
+        inverse = site.preconditioner and restricted(site.preconditioner, site.hessian.n, free)
+        return make_solver(name, hessian, g, metric, inverse, self.rng(), self.planner.factors)
+
+
+class _PerPoint:
+    """An option that is a matrix, or a function of x that returns one."""
+
+    def __init__(self, value: Any, problem: Problem, convert: Any, default: Any) -> None:
+        self._function: UserFunction | None = None
+        self._convert, self._value = convert, default
+        if callable(value) and not isinstance(value, LinearOperator):
+            self._function = UserFunction(value, (), problem.caller, is_limited=False)
+        elif value is not None:
+            self._value = convert(value, problem.x0.size)
+
+    def at(self, point: Point) -> Any:
+        if self._function is None:
+            return self._value
+        return self._convert(self._function(point.x), point.x.size)
+
+
+def _as_inverse(value: Any, n: int) -> LinearMap:
+    return as_hessian(value, n, "preconditioner").dot

@@ -1,0 +1,254 @@
+"""When a run ends, and whether that is a success."""
+
+import math
+
+import numpy as np
+
+from .._linalg.vectors import EPS, largest
+from .._problem.objective import Point
+from .._problem.problem import Problem
+from .._problem.status import LIMIT, NO_PROGRESS, SUCCESS, UNBOUNDED, Stop
+from ..subproblem._models.base import Step
+from ..subproblem._regularizers import TrustRegion
+from . import rounding
+from .progress import Progress
+from .second_order import SecondOrder
+from .verification import gradient_is_wrong
+
+_XTOL = 1e-10
+# A Newton step measures the distance to a minimizer only if it is solved this well.
+_TRUSTED_ACCURACY = 1e-6
+# Empirical counts of steps in a row that lower neither f nor the gradient. A user's tolerance
+# gets more tries, since a walk through the rounding errors may still reach it.
+_IDLE_BEFORE_PROBE, _IDLE_BEFORE_PROBE_WITH_GTOL, _MAX_IDLE = 2, 15, 40
+_FLAT_STEPS = 8
+_CHECK = "Test the derivatives with scipy_cubic.diagnostics.check_derivatives."
+
+
+class Stopping:
+    """The stopping rules. Without `gtol`, none of them depends on the units or offset of f."""
+
+    def __init__(self, problem: Problem, second_order: SecondOrder, progress: Progress) -> None:
+        self._objective, self._options = problem.objective, problem.options
+        self._caller, self._second_order, self._progress = problem.caller, second_order, progress
+        maxiter = self._options.maxiter
+        self._maxiter = max(1000, 200 * problem.x0.size) if maxiter is None else maxiter
+        self._start_size = self._reach = self._size = largest(problem.x0)
+        self._idle = self._flat = self._noise_measurements = 0
+        # Why the current point is a minimizer, once a rule other than `gtol` has found that.
+        self._reason: str | None = None
+        self._is_noise: bool | None = None
+        self._is_newton_step_tested = False
+        # Set by a method whose search for a lower point met only values that are not finite.
+        self.is_blocked = False
+
+    def begin(self, point: Point) -> None:
+        self._first_f = self._lowest_f = point.f
+        self._f_scale = max(1.0, abs(point.f))
+        self._lowest_optimality = point.optimality
+
+    def is_done(self, point: Point) -> bool:
+        """Tell whether to propose no step from `point`."""
+        gtol = self._options.gtol
+        if self._reason or self._gradient_norm(point) <= (gtol or 0.0):
+            return True
+        if self._idle < (_IDLE_BEFORE_PROBE if gtol is None else _IDLE_BEFORE_PROBE_WITH_GTOL):
+            return False
+        # The probes cost gradients, so they are made at doubling intervals.
+        if self._idle & (self._idle - 1) == 0 and self._is_noise is None:
+            self._is_noise = self._gradient_is_noise(point, 10 * self._objective.precision) or None
+        return bool(self._is_noise) or self._idle >= _MAX_IDLE
+
+    def ends_search(
+        self, point: Point, step: Step, rejections: int, *, may_converge: bool = True
+    ) -> bool:
+        """Tell whether `step` is not worth trying: `point` is converged, or the step is nothing."""
+        self._second_order.last_step = step
+        xtol, length = self._xtol(), largest(step.s)
+        if not length < math.inf:
+            return False
+        if length <= xtol * (self._size + 1) or self._options.ftol:
+            if may_converge and self._newton_step_is_small(point, step, xtol):
+                return True
+            # Until a step fails, any change of x may still be progress.
+            floor = np.minimum(self._objective.typical, self._reach or 1.0) if rejections else 0.0
+            if (np.abs(step.s) <= EPS / 4 * np.maximum(np.abs(point.x), floor)).all():
+                return True
+        if self._progress.nit >= self._maxiter:
+            message = f"The iteration limit (maxiter={self._maxiter:.0f}) was reached."
+            raise Stop(self._caller, LIMIT, message)
+        return False
+
+    def decrease(self, point: Point, trial: Point, step: Step, predicted: float) -> float:
+        """Return how much f fell, or NaN if the trial cannot be used.
+
+        At the rounding level of f, the trapezoidal rule on the gradient judges instead.
+        """
+        if not math.isfinite(trial.f):
+            return math.nan
+        decrease, noise = point.f - trial.f, self._objective.noise(point.f)
+        is_resolved = abs(decrease) > noise or (decrease and predicted > 10 * noise)
+        # Measured from the lowest value, so that rises within the noise cannot add up.
+        if is_resolved or trial.f > self._lowest_f + noise:
+            return decrease
+        if not self._objective.differentiate(trial):
+            return math.nan
+        return -float((point.g + trial.g) @ (trial.x - point.x)) / 2
+
+    def record(self, old: Point, new: Point) -> None:
+        """Take note of an accepted step, and stop if the objective has no lower bound."""
+        self._size = largest(new.x)
+        self._reach = max(self._reach, self._size)
+        self._forget_point()
+        if self._progress.nit == 1:
+            self._f_scale = max(self._f_scale, abs(new.f))
+        if new.f < -1e30 * self._f_scale or self._has_run_away(1e20):
+            raise Stop(self._caller, UNBOUNDED, self._unbounded(new))
+        is_lower = abs(old.f - new.f) > self._objective.noise(old.f)
+        self._lowest_f = new.f if is_lower else min(self._lowest_f, new.f)
+        if is_lower or new.optimality < 0.99 * self._lowest_optimality:
+            self._lowest_optimality, self._idle = new.optimality, 0
+        else:
+            self._idle += 1
+            if self._idle >= _IDLE_BEFORE_PROBE:
+                # Idleness proves nothing while the steps are rough.
+                self._second_order.sharpen(new)
+                self._second_order.accuracy = min(self._second_order.accuracy, _TRUSTED_ACCURACY)
+        self._flat = self._flat + 1 if not is_lower and self._is_flat(new) else 0
+        if self._flat >= _FLAT_STEPS and self._options.gtol is None:
+            self._reason = "fun is flat to rounding level"
+
+    def reconsider(self, point: Point) -> Point | None:
+        """Return `point` anew if better derivatives, or more tolerance of noise, may move it on."""
+        objective, options = self._objective, self._options
+        if objective.differences and objective.differences.sharpen(point, options.gtol):
+            sharper = Point(point.x, point.f)
+            if objective.differentiate(sharper):
+                self._idle, self._lowest_optimality = 0, sharper.optimality
+                self._forget_point()
+                return sharper
+            self.is_blocked = True
+            return None
+        is_met = self._meets_gtol(point)
+        if (options.check_curvature or not is_met) and self._second_order.sharpen(
+            point, is_final=True
+        ):
+            self._idle = min(self._idle, 1)
+            self._forget_point()
+            return point
+        if is_met or self._reason or self._noise_measurements == 2 or self._stalled_in_noise(point):
+            return None
+        self._noise_measurements += 1
+        noise = 10 * rounding.noise_of_value(objective, point)
+        if noise <= 2 * objective.noise(point.f):
+            return None
+        objective.measured_noise, self._idle = noise, 0
+        return point
+
+    def verdict(self, point: Point) -> tuple[int, str]:
+        """Return the status and message for a point from which the method finds no step."""
+        gtol, norm = self._options.gtol, self._gradient_norm(point)
+        reason = (
+            f"the gradient norm is at most gtol={gtol:g}"
+            if self._meets_gtol(point)
+            else self._reason
+        )
+        if self.is_blocked:
+            return NO_PROGRESS, "No further progress is possible: fun or jac is not finite nearby."
+        if reason is None and self._has_run_away(1e10):
+            return UNBOUNDED, self._unbounded(point)
+        is_noise = reason is None and self._stalled_in_noise(point)
+        if is_noise and gtol is None:
+            reason = "the gradient is at rounding level"
+        if reason is not None:
+            if gradient_is_wrong(self._objective, point):
+                return NO_PROGRESS, f"jac is small where fun still falls, so it is wrong. {_CHECK}"
+            return SUCCESS, f"Optimization terminated successfully: {reason}."
+        reached = f"No further progress is possible: the gradient norm is {norm:.3g}"
+        if differences := self._objective.differences:
+            reached += f", give or take {np.linalg.norm(differences.error):.1g} from differencing"
+        if is_noise or norm <= (gtol or 0.0):
+            return NO_PROGRESS, f"{reached}, and rounding errors keep it from gtol={gtol:g}."
+        causes = "fun may be noisy, not smooth, or not finite nearby"
+        if self._objective.jac is None:
+            return NO_PROGRESS, f"{reached}, but no step lowers fun. {causes}."
+        return (
+            NO_PROGRESS,
+            f"{reached}, but no step lowers fun. jac may be wrong, or {causes}. {_CHECK}",
+        )
+
+    def _forget_point(self) -> None:
+        self._reason = self._is_noise = None
+        self._is_newton_step_tested = self.is_blocked = False
+
+    def _gradient_norm(self, point: Point) -> float:
+        if self._options.norm == 2:
+            return point.optimality
+        return float(np.linalg.norm(self._objective.projected_gradient(point), self._options.norm))
+
+    def _meets_gtol(self, point: Point) -> bool:
+        gtol, differences = self._options.gtol, self._objective.differences
+        error = np.linalg.norm(differences.error, self._options.norm) if differences else 0.0
+        return gtol is not None and self._gradient_norm(point) + error <= gtol
+
+    def _xtol(self) -> float:
+        """Return the relative step at which to stop, or to turn to central differences."""
+        objective = self._objective
+        if objective.differences is None or objective.differences.scheme == "cs":
+            floor = 4 * objective.precision
+        else:
+            floor = objective.precision ** (1 / 3 if objective.differences.is_coarse else 1 / 2)
+        return max(_XTOL if self._options.xtol is None else self._options.xtol, floor)
+
+    def _newton_step_is_small(self, point: Point, step: Step, xtol: float) -> bool:
+        objective, options = self._objective, self._options
+        is_coarse = objective.differences is not None and objective.differences.is_coarse
+        if self._is_newton_step_tested or not (options.gtol is None or is_coarse):
+            return False
+        # Until x has been as large as its typical size, that size is only a guess.
+        allowed = xtol * np.maximum(np.abs(point.x), np.minimum(objective.typical, self._reach))
+        enough = (options.ftol or 0.0) * max(1.0, abs(point.f))
+
+        def smallness(step: Step) -> str | None:
+            if (np.abs(step.s) <= allowed).all():
+                return f"the Newton step is below xtol={xtol:.1g}, relative to x"
+            if 0 < step.decrease <= enough:
+                return f"the Newton step would gain less than ftol={options.ftol:g}"
+            return None
+
+        if not smallness(step):
+            return False
+        self._is_newton_step_tested = True
+        # A step may be small because it is regularized or solved roughly, so solve anew.
+        size = self._second_order.site(point).metric.norm(objective.scale(point.x))
+        newton = self._second_order.face_model(point).step(TrustRegion(size), _TRUSTED_ACCURACY)
+        if newton.norm < size / 2 and newton.is_solved:
+            self._reason = smallness(newton)
+        return self._reason is not None
+
+    def _stalled_in_noise(self, point: Point) -> bool:
+        if self._is_noise is None:
+            reach = max(_XTOL, 10 * self._objective.precision)
+            self._is_noise = self._gradient_is_noise(point, reach)
+        return self._is_noise
+
+    def _gradient_is_noise(self, point: Point, reach: float) -> bool:
+        floor = self._flat_level(point)
+        return rounding.gradient_is_noise(self._objective, point, reach, floor)
+
+    def _flat_level(self, point: Point) -> float:
+        """Return a change of f that is lost in f's value and in the whole run's gain alike."""
+        return self._objective.precision * max(min(abs(point.f), self._first_f - point.f), 0.0)
+
+    def _is_flat(self, point: Point) -> bool:
+        effect = self._objective.projected_gradient(point) * self._objective.scale(point.x)
+        return largest(effect) <= self._flat_level(point)
+
+    def _has_run_away(self, factor: float) -> bool:
+        return self._size > factor * max(1.0, self._start_size)
+
+    def _unbounded(self, point: Point) -> str:
+        return (
+            "The objective appears to be unbounded below, or to have no minimizer: "
+            f"fun has fallen to {point.f:.3g} and x has reached {self._size:.3g}."
+        )

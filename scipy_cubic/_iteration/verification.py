@@ -1,0 +1,96 @@
+"""Cheap checks, during a run, that the user's derivatives belong to the user's function."""
+
+import numpy as np
+
+from .._linalg.convert import NotFiniteError, asymmetry
+from .._linalg.forms import Hessian
+from .._linalg.vectors import Array, dot, norm
+from .._problem.difference_hessian import DifferenceProducts
+from .._problem.objective import Objective, Point
+from ..subproblem._models.base import Step
+
+# Empirical: a Hessian that is off by less than this still converges quickly.
+_TOLERATED = 0.3
+
+
+def generic_direction(n: int, variant: int = 0) -> Array:
+    """Return entries in [-1, 1] that follow no pattern of any problem, without seeding a generator."""
+    return np.sin(np.arange(1.0 + variant, 1.0 + variant + n) ** 2 * (1.7 + variant))
+
+
+class HessianWatch:
+    """Counts the steps that the model mispredicted, and tests the Hessian when they add up.
+
+    Attributes
+    ----------
+    is_unproven
+        Neither a test nor fast convergence has vouched for the Hessian at the current point.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+        self._misses, self._next_test = 0, 6
+        self.is_unproven = True
+
+    def is_suspicious(self, old: Point, new: Point, step: Step) -> bool:
+        """Tell whether it is time for a test. Tests grow rarer as the Hessian passes them."""
+        self.is_unproven = not new.optimality < 0.01 * old.optimality
+        if not self.is_unproven:
+            return False
+        curvature = dot(new.g, step.s) - step.slope
+        self._misses += abs(curvature - step.curvature) > _TOLERATED * abs(step.slope)
+        if self._misses < self._next_test:
+            return False
+        self._next_test *= 4
+        return True
+
+    def fault(self, hessian: Hessian, point: Point, direction: Array | None) -> str | None:
+        """Say what is wrong with `hessian`, if differences of the gradient contradict it."""
+        self.is_unproven = False
+        objective = self._objective
+        if direction is None or not direction.any():
+            direction = generic_direction(objective.n) * objective.scale(point.x)
+        movable = 1.0 if objective.box is None else ~objective.box.is_fixed
+        direction = direction * movable / norm(direction)
+        claimed = hessian.dot(direction) * movable
+
+        def distance(a: Array, b: Array) -> Array:
+            # The curvature shows an error in a soft direction, which the norm would hide.
+            return np.array([norm(a - b), abs(dot(a - b, direction))])
+
+        try:
+            first = DifferenceProducts(objective, point).dot(direction)
+            error = distance(claimed, first)
+            is_off = error > _TOLERATED * distance(first, np.zeros(objective.n))
+            if not (is_off.any() and first.any()):
+                return None
+            # Noise, a kink or strong nonlinearity would make these differ from the first.
+            others = [DifferenceProducts(objective, point, stretch=c) for c in (-7.0, 0.13)]
+            spread = sum(distance(other.dot(direction), first) for other in others)
+        except NotFiniteError:
+            return None
+        if not (is_off & (spread < 0.02 * error)).any():
+            return None
+        return asymmetry(hessian) or "does not predict how the gradient changes"
+
+
+def gradient_is_wrong(objective: Objective, point: Point) -> bool:
+    """Tell whether f falls, near a supposed minimizer, at a slope that `jac` does not report."""
+    if objective.jac is None:
+        return False
+    x, box = point.x, objective.box
+    step = objective.precision**0.25 * objective.scale(x) * generic_direction(x.size)
+    if box is not None:
+        step[np.abs(step) > np.minimum(x - box.lower, box.upper - x)] = 0.0
+        if not step.any():
+            return False
+
+    def unexplained(s: Array) -> tuple[float, float]:
+        ahead, behind = (objective.step_from(point, move).f - point.f for move in (s, -s))
+        return (ahead - behind) / 2 - dot(point.g, s), abs(ahead + behind) / 2
+
+    odd, even = unexplained(step)
+    if not abs(odd) > even + 100 * objective.noise(point.f):
+        return False
+    # A true slope scales with the step. Noise and higher derivatives do not.
+    return all(abs(c * unexplained(step / c)[0] - odd) < 0.1 * abs(odd) for c in (5.0, 23.0))

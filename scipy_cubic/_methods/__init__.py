@@ -1,0 +1,1 @@
+"""One file for each `method=` callable: its signature, its docstring and its parts."""

@@ -1,0 +1,1 @@
+"""From the raw arguments of `scipy.optimize.minimize` to checked, counted functions."""

@@ -1,0 +1,86 @@
+"""Bounds on the variables."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds
+
+from .._linalg.convert import real_array
+from .._linalg.vectors import Array
+
+
+class Box:
+    """The set ``lower <= x <= upper``, with at least one finite bound."""
+
+    def __init__(self, lower: Array, upper: Array) -> None:
+        self.lower, self.upper = lower, upper
+        self.is_fixed = lower == upper
+
+    def clip(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def move(self, x: Array, s: Array) -> Array:
+        """Return ``x + s`` in the box, exactly on each bound that `s` was cut to reach."""
+        moved = np.where(s <= self.lower - x, self.lower, x + s)
+        return self.clip(np.where(s >= self.upper - x, self.upper, moved))
+
+    def blocks(self, x: Array, direction: Array) -> Array:
+        """Mark the variables that cannot move along `direction` at all."""
+        return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))
+
+    def projected_gradient(self, x: Array, g: Array) -> Array:
+        """Return `g` without the entries that a bound holds.
+
+        It bounds ``x - clip(x - g)`` in every norm and, unlike that, has the units of `g`.
+        """
+        return np.where(self.blocks(x, -g), 0.0, g)
+
+
+def read_bounds(bounds: Any, n: int) -> Box | None:
+    """Read `bounds` in any form that `minimize` takes. Return None if nothing is bounded."""
+    if bounds is None:
+        return None
+    if isinstance(bounds, Bounds):
+        lower, upper = bounds.lb, bounds.ub
+    else:
+        try:
+            pairs = np.asarray(bounds if hasattr(bounds, "__array__") else list(bounds))
+        except (TypeError, ValueError):
+            pairs = _ragged_pairs(bounds)
+        if pairs.size == 0:
+            return None
+        if pairs.ndim < 2 or pairs.shape[1] != 2:
+            raise ValueError(
+                f"bounds has shape {pairs.shape}; a (low, high) pair for each variable is needed."
+            )
+        lower, upper = pairs[:, 0], pairs[:, 1]
+    lower, upper = _side(lower, -np.inf, n), _side(upper, np.inf, n)
+    if (is_empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        i = int(is_empty.argmax())
+        raise ValueError(
+            f"bounds[{i}] is ({lower[i]:g}, {upper[i]:g}), which holds no number: "
+            "an upper bound is less than the corresponding lower bound, or both are infinite."
+        )
+    return Box(lower, upper) if np.isfinite(lower).any() or np.isfinite(upper).any() else None
+
+
+def _ragged_pairs(bounds: Any) -> Array:
+    """Read pairs that mix numbers with arrays of one element."""
+    try:
+        return np.array([[np.asarray(side).item() for side in pair] for pair in bounds])
+    except (TypeError, ValueError):
+        raise ValueError(
+            "bounds is not a Bounds or a sequence of (low, high) pairs, one of which is needed."
+        ) from None
+
+
+def _side(values: Any, missing: float, n: int) -> Array:
+    values = np.asarray(values)
+    if values.dtype == object:
+        values = np.where(np.equal(values, np.array(None)), missing, values)
+    side = real_array(values, "bounds").ravel()
+    if side.size not in (1, n):
+        raise ValueError(f"bounds has {side.size} entries; x0 has {n}, so {n} are needed.")
+    if np.isnan(side).any():
+        raise ValueError(f"bounds[{np.isnan(side).argmax()}] is NaN; use None for no bound.")
+    return np.broadcast_to(side, n).copy()

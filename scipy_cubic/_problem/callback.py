@@ -1,0 +1,44 @@
+"""The three forms of callback that `minimize` knows."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from . import checks
+from .calls import Caller
+from .status import CALLBACK, Stop
+
+# Takes a state whose arrays it may keep, and raises `Stop` if the user asks for that.
+Callback = Callable[[OptimizeResult], None]
+
+
+def read_callback(callback: Any, caller: Caller) -> Callback | None:
+    if callback is None:
+        return None
+    checks.function(callback, "callback")
+    try:
+        parameters = inspect.signature(callback).parameters
+    except (TypeError, ValueError):  # Some built-in functions have no signature.
+        parameters = inspect.Signature().parameters
+    required = [
+        each
+        for each in parameters.values()
+        if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
+    ]
+
+    def call(state: OptimizeResult) -> None:
+        try:
+            with np.errstate(**caller.user_errors):
+                if set(parameters) == {"intermediate_result"}:
+                    callback(intermediate_result=state)
+                elif len(required) != 2:
+                    callback(state.x)
+                elif callback(state.x.copy(), state):  # trust-constr's form
+                    raise StopIteration
+        except StopIteration:
+            raise Stop(caller, CALLBACK, "`callback` raised `StopIteration`.") from None
+
+    return call

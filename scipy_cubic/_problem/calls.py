@@ -1,0 +1,106 @@
+"""Calls of the user's functions: counted, limited, guarded, and in parallel where asked for."""
+
+import copy
+import math
+import multiprocessing
+import time
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from .._linalg.threads import usable_cores
+from .._linalg.vectors import Array
+from .options import Options
+from .status import LIMIT, Stop
+
+_BATCH_ENTRIES = 2**24
+
+
+class Caller:
+    """What the user's functions in one run share: the clock, the limits and the workers."""
+
+    def __init__(self, options: Options) -> None:
+        self.maxfun, self._maxtime = options.maxfun, options.maxtime
+        self.is_timed = self._maxtime < math.inf
+        self._deadline = time.perf_counter() + self._maxtime
+        # The run silences floating-point warnings for its own arithmetic only.
+        self.user_errors: dict[str, Any] = dict(np.geterr())
+        self._workers = options.workers
+        self.is_parallel = callable(self._workers) or self._workers not in (None, 1)
+        self._pool: Any = None
+
+    def check_time(self) -> None:
+        if time.perf_counter() > self._deadline:
+            raise Stop(self, LIMIT, f"The time limit (maxtime={self._maxtime:g}) was reached.")
+
+    def map(self, function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+        if callable(self._workers):
+            with np.errstate(**self.user_errors):
+                return list(self._workers(function, items))
+        if self._pool is None:
+            self._pool = multiprocessing.Pool(
+                usable_cores() if self._workers < 0 else self._workers
+            )
+        return self._pool.map(function, items)
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.terminate()
+            self._pool.join()
+            self._pool = None
+
+
+class UserFunction:
+    """One of the user's functions, with its `args` bound. It is given copies of the arrays."""
+
+    def __init__(
+        self, function: Callable[..., Any], args: tuple, caller: Caller, *, is_limited: bool = True
+    ) -> None:
+        self.calls = 0
+        self._function, self._args, self._caller = function, args, caller
+        self._limit = caller.maxfun if is_limited else math.inf
+        self._guarded = np.errstate(**caller.user_errors)(function)
+
+    def __call__(self, x: Array, *vectors: Array) -> Any:
+        """Call the function. `x` is copied here; `vectors` must be the caller's to give away."""
+        if self.calls >= self._limit or self._caller.is_timed:
+            self._check_limits()
+        self.calls += 1
+        return self._guarded(x.copy(), *vectors, *self._args)
+
+    def each(self, arguments: Iterable[tuple[Array, ...]], n: int) -> Iterator[Any]:
+        """Call the function at many independent arguments of length `n`, lazily and in order."""
+        if not self._caller.is_parallel:
+            yield from (self(*each) for each in arguments)
+            return
+        arguments = iter(arguments)
+        while True:
+            size = min(max(_BATCH_ENTRIES // n, 16), max(self._limit - self.calls, 1))
+            if not (batch := list(islice(arguments, int(size)))):
+                return
+            self._check_limits()
+            self.calls += len(batch)
+            yield from self._caller.map(_Task(self._function, self._args), batch)
+
+    def _check_limits(self) -> None:
+        self._caller.check_time()
+        if self.calls >= self._limit:
+            message = f"The limit on function evaluations (maxfun={self._limit:.0f}) was reached."
+            raise Stop(self._caller, LIMIT, message)
+
+
+class _Task:
+    """A call that can be pickled, and that shares nothing with the ones running beside it."""
+
+    def __init__(self, function: Callable[..., Any], args: tuple) -> None:
+        self._function, self._args = function, args
+
+    def __call__(self, arguments: tuple[Array, ...]) -> Any:
+        function = self._function
+        # For jac=True, `minimize` passes a method of a one-point cache, which threads would share.
+        if type(cache := getattr(function, "__self__", None)).__name__ == "MemoizeJac":
+            function = getattr(copy.copy(cache), function.__name__)
+        # The function may return the same buffer every time.
+        return copy.copy(function(*(array.copy() for array in arguments), *self._args))

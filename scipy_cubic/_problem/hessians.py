@@ -1,0 +1,122 @@
+"""Where the Hessian at each point comes from: the user, or differences of the gradient."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg.convert import as_hessian, asymmetry, finite_vector
+from .._linalg.forms import Hessian, explicit
+from .._linalg.structure import Structure, structure_of
+from .._linalg.vectors import Array
+from .calls import UserFunction
+from .difference_hessian import DifferenceProducts
+from .objective import Objective, Point
+
+
+class Source(ABC):
+    """Gives the Hessian at accepted points.
+
+    Attributes
+    ----------
+    function
+        The user's `hess` or `hessp`, if that is the source.
+    is_estimate
+        The Hessian is a quasi-Newton one, so its steps say little of the distance to a minimizer.
+    """
+
+    function: UserFunction | None = None
+    is_estimate = False
+
+    @abstractmethod
+    def at(self, point: Point) -> Hessian: ...
+
+    def observe(self, old: Point, new: Point) -> None:
+        """Learn from an accepted step."""
+        return
+
+    def sharpen(self) -> bool:
+        """Make the next call of `at` more accurate, or return False if it cannot be."""
+        return False
+
+    def retreat(self) -> None:
+        """Take later differences on the other side and nearer, after a value that is not finite."""
+        return
+
+    def estimate(self) -> Array | None:
+        """Return a dense approximation for the result, where `at` gives products only."""
+        return None
+
+
+class SuppliedMatrix(Source):
+    """The user's `hess`."""
+
+    function: UserFunction
+
+    def __init__(self, hess: UserFunction) -> None:
+        self.function = hess
+
+    def at(self, point: Point) -> Hessian:
+        # Copied, since the user's next call of `fun` may write to the same buffer.
+        hessian = as_hessian(self.function(point.x), point.x.size, "the value of hess", copy=True)
+        if self.function.calls == 1 and (fault := asymmetry(hessian, triangles_only=True)):
+            raise ValueError(f"The value of hess {fault}.")
+        return hessian
+
+
+class SuppliedProducts(Source):
+    """The user's `hessp`."""
+
+    function: UserFunction
+
+    def __init__(self, hessp: UserFunction) -> None:
+        self.function = hessp
+
+    def at(self, point: Point) -> Hessian:
+        return _UserProducts(self.function, point.x)
+
+
+class _UserProducts(Hessian):
+    def __init__(self, hessp: UserFunction, x: Array) -> None:
+        self.n, self._hessp, self._x = x.size, hessp, x
+
+    def _dot(self, v: Array) -> Array:
+        return self._checked(self._hessp(self._x, v.copy()))
+
+    def dot_each(self, vectors: Iterable[Array]) -> Iterable[Array]:
+        return map(self._checked, self._hessp.each(((self._x, v.copy()) for v in vectors), self.n))
+
+    def _checked(self, value: Any) -> Array:
+        return finite_vector(value, self.n, "the value of hessp")
+
+
+class Differenced(Source):
+    """Differences of the gradient: a matrix where the structure is known, or else products."""
+
+    def __init__(self, objective: Objective, scheme: str, structure: Structure | None) -> None:
+        self._objective, self._scheme, self._structure = objective, scheme, structure
+        self._stretch = 1.0
+
+    def retreat(self) -> None:
+        self._stretch *= -0.3
+
+    def at(self, point: Point) -> Hessian:
+        products = DifferenceProducts(self._objective, point, self._scheme, self._stretch)
+        if self._structure is None:
+            return products
+        hessian = explicit(self._structure.recover(products.dot_each))
+        hessian.precision = products.precision
+        return hessian
+
+
+def read_sparsity(pattern: Any, n: int) -> Structure:
+    """Return the structure that the option `hess_sparsity` describes."""
+    pattern = pattern if sparse.issparse(pattern) else np.asarray(pattern)
+    if pattern.shape != (n, n) or pattern.dtype.kind not in "biuf":
+        raise ValueError(
+            f"hess_sparsity has shape {pattern.shape} and type {pattern.dtype}; "
+            f"a ({n}, {n}) array or sparse matrix of numbers is needed."
+        )
+    return structure_of(sparse.csr_array(pattern, copy=True))

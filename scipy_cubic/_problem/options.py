@@ -1,0 +1,149 @@
+"""The options that all methods share, and SciPy's own names for them."""
+
+import math
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+
+from .._linalg.convert import real_array
+from ..subproblem._registry import SOLVER_NAMES
+from . import checks
+
+SCHEMES = ("2-point", "3-point", "cs")
+_CURVATURE_PRODUCTS = 60
+
+
+class Options:
+    """Checked options. The class attributes are the defaults; the manual gives the meanings."""
+
+    gtol: float | None = None
+    xtol: float | None = None
+    ftol: float | None = None
+    norm: float = 2.0
+    maxiter: float | None = None
+    maxfun: float = math.inf
+    maxtime: float = math.inf
+    disp: bool = False
+    return_all: bool = False
+    history: bool = False
+    check_curvature: int = _CURVATURE_PRODUCTS
+    subproblem: str | None = None
+    subproblem_maxiter: int | None = None
+    inexact: bool = True
+    metric: Any = None
+    preconditioner: Any = None
+    discover: bool = True
+    hess_sparsity: Any = None
+    hess_inv0: Any = None
+    maxcor: int = 10
+    jac_scheme: str | None = None
+    eps: Any = None
+    finite_diff_rel_step: Any = None
+    workers: Any = None
+    rng: Any = 0
+    initial_trust_radius: float | None = None
+    max_trust_radius: float = math.inf
+    eta: float = 0.01
+    # Set by the method, not by the user: whether its theory allows an estimated Hessian.
+    quasi_newton: bool = True
+
+
+def _unchanged(value: Any, name: str) -> Any:
+    """For options whose check needs the problem's size, and so is made where they are used."""
+    return value
+
+
+def _steps(value: Any, name: str) -> Any:
+    steps = np.abs(real_array(value, name))
+    if not (np.isfinite(steps).all() and steps.all()):
+        raise ValueError(f"{name} is {value!r}; finite steps other than zero are needed.")
+    return steps
+
+
+def _curvature_products(value: Any, name: str) -> int:
+    if isinstance(value, bool | np.bool_):
+        return _CURVATURE_PRODUCTS * bool(value)
+    return checks.positive_integer(value, name) if value != 0 else 0
+
+
+def _workers(value: Any, name: str) -> Any:
+    if callable(value) or (isinstance(value, int | np.integer) and (value > 0 or value == -1)):
+        return value
+    raise ValueError(f"{name} is {value!r}; a positive count, -1 or a map-like callable is needed.")
+
+
+def _seed(value: Any, name: str) -> Any:
+    try:
+        np.random.default_rng(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} is {value!r}; a seed or a Generator is needed.") from None
+    return value
+
+
+def _radius(value: Any, name: str) -> float:
+    return math.inf if value == math.inf else checks.positive(value, name)
+
+
+_CHECKS: dict[str, Callable[[Any, str], Any]] = {
+    **dict.fromkeys(("gtol", "xtol", "ftol", "maxtime"), checks.nonnegative),
+    **dict.fromkeys(("maxiter", "maxfun"), checks.count),
+    **dict.fromkeys(("subproblem_maxiter", "maxcor"), checks.positive_integer),
+    **dict.fromkeys(("disp", "return_all", "history", "inexact", "discover"), checks.flag),
+    **dict.fromkeys(("metric", "preconditioner", "hess_sparsity", "hess_inv0"), _unchanged),
+    **dict.fromkeys(("eps", "finite_diff_rel_step"), _steps),
+    "norm": lambda value, name: checks.number(value, name, -math.inf, closed=True),
+    "check_curvature": _curvature_products,
+    "subproblem": lambda value, name: checks.choice(value, name, SOLVER_NAMES),
+    "jac_scheme": lambda value, name: checks.choice(value, name, SCHEMES),
+    "workers": _workers,
+    "rng": _seed,
+    "initial_trust_radius": checks.positive,
+    "max_trust_radius": _radius,
+    "eta": lambda value, name: checks.number(value, name, 0.0, 0.25, closed=True),
+}
+
+# SciPy's other names. The option's own name wins when both are given.
+_ALIASES = {
+    "tol": "gtol",
+    "xrtol": "xtol",
+    "maxfev": "maxfun",
+    "verbose": "disp",
+    "initial_tr_radius": "initial_trust_radius",
+}
+
+# Settings of parts that these methods do not have: line searches, barriers, Fortran printing.
+_WITHOUT_EFFECT = frozenset(
+    {
+        "c1",
+        "c2",
+        "maxls",
+        "iprint",
+        "barrier_tol",
+        "initial_barrier_parameter",
+        "initial_barrier_tolerance",
+        "initial_constr_penalty",
+        "factorization_method",
+        "sparse_jacobian",
+    }
+)
+
+
+def read_options(given: dict[str, Any], unused: Collection[str] = ()) -> Options:
+    """Check `given`. A value of None means the default. Names in `unused` count as unknown."""
+    options, unknown = Options(), []
+    for name, value in given.items():
+        ours = _ALIASES.get(name, name)
+        if ours not in _CHECKS or ours in unused:
+            if name not in _WITHOUT_EFFECT:
+                unknown.append(name)
+        elif value is not None and (ours == name or given.get(ours) is None):
+            setattr(options, ours, _CHECKS[ours](value, name))
+    if unknown:
+        checks.warn(f"Unknown solver options: {', '.join(unknown)}")
+    if (options.initial_trust_radius or 0.0) > options.max_trust_radius:
+        raise ValueError(
+            f"initial_trust_radius is {options.initial_trust_radius:g}; it must not exceed "
+            f"max_trust_radius, which is {options.max_trust_radius:g}."
+        )
+    return options

@@ -1,0 +1,155 @@
+"""Hessians estimated from the steps taken, which differences replace when they fall short."""
+
+import copy
+import math
+from abc import abstractmethod
+
+import numpy as np
+from scipy.linalg import blas
+from scipy.optimize import HessianUpdateStrategy
+
+from .._linalg.convert import as_hessian
+from .._linalg.forms import Dense, Explicit, Hessian, LowRank
+from .._linalg.vectors import Array, all_finite, dot, norm
+from .hessians import Source
+from .objective import Point
+
+# The largest order for which a result holds dense matrices that the run itself did not need.
+DENSE_RESULT_LIMIT = 1000
+
+
+class _Estimated(Source):
+    """An estimate, for which `sharpen` puts the `exact` source until the next step."""
+
+    def __init__(self, exact: Source) -> None:
+        self._exact = exact
+        self.is_estimate = True
+
+    def at(self, point: Point) -> Hessian:
+        return self._estimate_at(point) if self.is_estimate else self._exact.at(point)
+
+    def sharpen(self) -> bool:
+        was_estimate, self.is_estimate = self.is_estimate, False
+        return was_estimate
+
+    def retreat(self) -> None:
+        self._exact.retreat()
+
+    @abstractmethod
+    def _estimate_at(self, point: Point) -> Hessian: ...
+
+
+def _first_scale(point: Point) -> float:
+    """Return the curvature that makes the first step about as long as x."""
+    return point.optimality / max(1.0, norm(point.x)) or 1.0
+
+
+class SymmetricRankOne(_Estimated):
+    """SR1 updates from a scaled identity, restarted from a difference Hessian now and then."""
+
+    def __init__(self, exact: Source, n: int, first: Array | None) -> None:
+        super().__init__(exact)
+        self._matrix = first
+        self._age, self._lifetime = 0, 2 * n + 10
+
+    def at(self, point: Point) -> Hessian:
+        hessian = super().at(point)
+        if not self.is_estimate:
+            assert isinstance(hessian, Explicit)
+            self._matrix, self._age = hessian.toarray(), 0
+        return hessian
+
+    def _estimate_at(self, point: Point) -> Hessian:
+        if self._matrix is None:
+            return Dense(_first_scale(point) * np.eye(point.x.size, order="F"))
+        return Dense(self._matrix)
+
+    def observe(self, old: Point, new: Point) -> None:
+        s, y = new.x - old.x, new.g - old.g
+        if self._matrix is None:
+            scale = norm(y) / norm(s)
+            self._matrix = (scale if 0 < scale < math.inf else 1.0) * np.eye(s.size, order="F")
+        error = y - self._matrix.dot(s)
+        along = dot(error, s)
+        # The usual guard on the denominator (Nocedal and Wright, equation 6.26).
+        if abs(along) > 1e-8 * norm(error) * norm(s):
+            error /= math.sqrt(abs(along))
+            updated = blas.dger(math.copysign(1.0, along), error, error, a=self._matrix)
+            self._matrix = updated if all_finite(updated) else self._matrix
+        self._age += 1
+        self.is_estimate = self._age < self._lifetime
+
+
+class Strategy(_Estimated):
+    """One of SciPy's `HessianUpdateStrategy` objects, of which the run keeps its own copy."""
+
+    def __init__(self, exact: Source, strategy: HessianUpdateStrategy, n: int) -> None:
+        super().__init__(exact)
+        self._strategy = copy.deepcopy(strategy)
+        self._strategy.initialize(n, "hess")
+
+    def _estimate_at(self, point: Point) -> Hessian:
+        return as_hessian(self._strategy.get_matrix(), point.x.size, "the matrix of hess")
+
+    def observe(self, old: Point, new: Point) -> None:
+        if (y := new.g - old.g).any():  # SciPy warns of a zero.
+            self._strategy.update(new.x - old.x, y)
+        self.is_estimate = True
+
+
+class LimitedMemory(_Estimated):
+    """BFGS from the last `memory` steps, until it has shown that the problem needs more."""
+
+    # Empirical: a run that is not over by now is ill-conditioned, and Newton steps win.
+    _PATIENCE = 100
+
+    def __init__(self, exact: Source, n: int, memory: int) -> None:
+        super().__init__(exact)
+        # Steps are in the even rows and changes of the gradient in the odd ones, as a ring.
+        self._pairs = np.empty((2 * memory, n))
+        self._gram = np.empty((2 * memory, 2 * memory))
+        self._memory, self._stored, self._steps = memory, 0, 0
+
+    def _estimate_at(self, point: Point) -> Hessian:
+        return self._compact_form(_first_scale(point))
+
+    def observe(self, old: Point, new: Point) -> None:
+        self._steps += 1
+        self.is_estimate = self.is_estimate and self._steps < self._PATIENCE
+        s, y = new.x - old.x, new.g - old.g
+        length = norm(s)
+        if not (self.is_estimate and 1e-10 * length * norm(y) < dot(s, y) < math.inf):
+            return
+        slot = 2 * (self._stored % self._memory)
+        self._stored += 1
+        size = 2 * min(self._stored, self._memory)
+        self._pairs[slot], self._pairs[slot + 1] = s / length, y / length
+        for row in slot, slot + 1:
+            products = self._pairs[:size].dot(self._pairs[row])
+            self._gram[row, :size] = self._gram[:size, row] = products
+
+    def estimate(self) -> Array | None:
+        n = self._pairs.shape[1]
+        if n > DENSE_RESULT_LIMIT:
+            return None
+        form = self._compact_form(1.0)
+        return np.array([form.dot(column) for column in np.eye(n)])
+
+    def _compact_form(self, first_scale: float) -> LowRank:
+        """Return equation 3.5 of Byrd, Nocedal and Schnabel (1994), with S left unscaled."""
+        count = min(self._stored, self._memory)
+        if not count:
+            return LowRank(
+                first_scale, np.zeros((1, self._pairs.shape[1])), np.eye(1), np.zeros((1, 1))
+            )
+        gram = self._gram[: 2 * count, : 2 * count]
+        age = (self._stored - 1 - np.arange(count)) % self._memory
+        newest = 2 * int(age.argmin())
+        scale = gram[newest + 1, newest + 1] / gram[newest, newest + 1]
+        crossed = gram[::2, 1::2]
+        middle = np.zeros_like(gram)
+        middle[::2, ::2] = gram[::2, ::2] / scale
+        middle[::2, 1::2] = np.where(age[:, None] < age, crossed, 0.0) / scale
+        middle[1::2, ::2] = middle[::2, 1::2].T
+        middle[1::2, 1::2] = -np.diag(crossed.diagonal())
+        return LowRank(float(scale), self._pairs[: 2 * count], middle, gram)
