@@ -25,21 +25,9 @@ def by_lanczos(hessian: Hessian, noise: float, steps: int, start: Array) -> Arra
         size = max(*map(abs, lanczos.diagonal), *lanczos.off_diagonal)
         if value < -noise * size:
             return lanczos.expand(coordinates)
-        # An eigenvalue at or below zero would have had a weight of at most 1 / mass in the start.
-        is_settled = value > 0 and _mass_at_zero(lanczos) > 1e10 * hessian.n
+        is_settled = value > 0 and lanczos.weight_below()(0.0) < 1e-10 / hessian.n
         if is_settled or lanczos.exhausted or lanczos.size >= steps:
             return None
-
-
-def _mass_at_zero(lanczos: Lanczos) -> float:
-    """Return the sum of the squared Lanczos polynomials at zero: Christoffel's bound."""
-    previous, current, coupling, total = 0.0, 1.0, 0.0, 1.0
-    for alpha, beta in zip(lanczos.diagonal, lanczos.off_diagonal, strict=True):
-        if beta == 0 or total > 1e100:
-            return np.inf
-        previous, current = current, -(alpha * current + coupling * previous) / beta
-        coupling, total = beta, total + current * current
-    return total
 
 
 def by_factorization(

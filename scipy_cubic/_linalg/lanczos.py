@@ -1,7 +1,9 @@
 """The Lanczos process in the inner product of a metric."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -22,7 +24,8 @@ class Lanczos:
     """Builds ``H Q = B Q T + beta B q e_k^T`` with ``Q.T B Q = I`` and a tridiagonal T.
 
     The first column of Q is ``inv(B) @ start`` divided by its norm, `start_norm`. Columns that
-    do not fit in `BASIS_BYTES` are dropped, and `expand` makes them again.
+    do not fit in `BASIS_BYTES` are dropped, and `expand` makes them again. Of the metric, only
+    the inverse is used.
 
     Attributes
     ----------
@@ -38,6 +41,8 @@ class Lanczos:
         self._capacity = max(BASIS_BYTES // (8 * n), 2)
         self._basis: list[Array] = []
         self._orthogonal = np.empty((n, n)) if n <= _REORTHOGONALIZE_UP_TO else None
+        is_shared = self._orthogonal is None or metric is EUCLIDEAN
+        self._images: Any = self._orthogonal if is_shared else np.empty((n, n))
         self.diagonal: list[float] = []
         self.off_diagonal: list[float] = []
         self.start_norm, self._state = self._normalized(start.copy(), None)
@@ -76,6 +81,31 @@ class Lanczos:
         """Return T's lowest eigenvalue and its unit eigenvector, for `expand`."""
         return lowest_eigenpair(np.array(self.diagonal), np.array(self.off_diagonal[:-1]))
 
+    @property
+    def scale(self) -> float:
+        """An estimate of ‖H‖ in the metric, which is within a factor of 3 of ‖T‖."""
+        return max(map(abs, self.diagonal)) + max(self.off_diagonal)
+
+    def weight_below(self) -> Callable[[float], float]:
+        """Return Christoffel's bound, as a function of a point `a`.
+
+        It bounds the squared length of the first column of Q along the eigenvectors whose
+        eigenvalues are at most `a`. It is ``1 / sum(p(a)**2)`` over the Lanczos polynomials p,
+        and the trivial 1 unless `a` is below every Ritz value.
+        """
+        diagonal, couplings = np.array([*self.diagonal, math.inf]), np.array(self.off_diagonal)
+
+        def bound(a: float) -> float:
+            # The pivots of T - aI are the ratios of successive monic polynomials at a.
+            pivots, _, info = lapack.dpttrf(diagonal - a, couplings)
+            if 0 < info < diagonal.size:
+                return 1.0
+            with np.errstate(all="ignore"):
+                values = np.cumprod(pivots[:-1] / couplings)
+            return 1 / (1 + dot(values, values))
+
+        return bound
+
     def _dropped_vectors(self) -> Iterator[Array]:
         state = self._checkpoint
         for k in range(self._capacity, self.size):
@@ -91,9 +121,12 @@ class Lanczos:
         add_multiple(image, residual, self._n, -alpha)
         if self._orthogonal is not None:
             self._orthogonal[k] = vector
-            basis = self._orthogonal[: k + 1]
+            basis = images = self._orthogonal[: k + 1]
+            if self._images is not self._orthogonal:
+                self._images[k] = image
+                images = self._images[: k + 1]
             for _ in range(2):  # Once is not enough when the residual is mostly rounding error.
-                residual -= self._metric.dot(basis.dot(residual).dot(basis))
+                residual -= basis.dot(residual).dot(images)
         return alpha, *self._normalized(residual, image)
 
     def _normalized(self, image: Array, previous: Array | None) -> tuple[float, _State]:

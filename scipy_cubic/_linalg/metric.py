@@ -73,6 +73,19 @@ class _Weighted(Metric):
         return _factorized(explicit(self.stored.matrix[free][:, free]))
 
 
+class InverseOnly(Metric):
+    """The metric whose inverse is a preconditioner, which is all that `Lanczos` needs."""
+
+    def __init__(self, inverse: LinearMap) -> None:
+        self._inverse = inverse
+
+    def solve(self, v: Array) -> Array:
+        result = self._inverse(v)
+        if dot(v, result) < 0:
+            raise ValueError("preconditioner is not positive definite.")
+        return result
+
+
 def metric_root(squared: float) -> float:
     """Return a norm from its square, whose sign is the only check on an operator's definiteness."""
     if squared < 0:
