@@ -122,7 +122,7 @@ class System(ABC):
     def _fitted(
         self, s: Array, length: float, multiplier: float, term: Regularizer
     ) -> tuple[Array, float, float, bool]:
-        """Give `s` the norm that goes with the multiplier, in the way that costs the model least."""
+        """Give `s` the norm that goes with the multiplier, at the least cost to the model."""
         target = term.norm_at(multiplier)
         if length <= target and (multiplier == 0 or self.lowest[0] >= 0):
             return s, length, multiplier, False

@@ -1,0 +1,127 @@
+"""Bounds on how far a point is from the global minimum.
+
+For any μ >= 0 with H + μB positive definite, weak duality gives
+
+    objective(s) - minimum <= mismatch(‖s‖, μ) + rᵀ (H + μB)⁻¹ r / 2,   r = (H + μB) s + g.
+
+A solver shows that H + μB is positive definite by a factor, or by a bound on the eigenvalues.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._linalg.vectors import LinearMap, dot
+from ._problem import Point, Problem
+from ._regularizers import Regularizer
+
+# The relative distance between the multiplier and the pole that counts as the hard case.
+_HARD = 1e-8
+
+
+class Spectrum(NamedTuple):
+    """What is known of the eigenvalues of H in the metric."""
+
+    # The lowest eigenvalue lies between these two.
+    bound: float
+    estimate: float
+    # The rounding error of an eigenvalue.
+    noise: float
+    is_proof: bool
+
+
+class Candidate(NamedTuple):
+    """A point with its duality gap, and the evidence behind that."""
+
+    point: Point
+    gap: float = math.inf
+    spectrum: Spectrum = Spectrum(-math.inf, math.inf, 0.0, False)
+
+    @property
+    def is_hard_case(self) -> bool:
+        multiplier, spectrum = self.point.step.multiplier, self.spectrum
+        distance = multiplier + spectrum.estimate
+        return spectrum.estimate < -spectrum.noise and distance <= _HARD * multiplier
+
+    def relative_residual(self, g_norm: float) -> float:
+        step, residual = self.point.step, self.point.residual_norm
+        size = g_norm + step.multiplier * step.norm
+        return residual / size if size else (math.inf if residual else 0.0)
+
+    def meets(self, tol: float, g_norm: float) -> bool:
+        """Tell whether the relative gap and the relative residual are both within `tol`."""
+        return self._is_gap_within(tol) and self.relative_residual(g_norm) <= tol
+
+    def meets_but_for_rounding(self, term: Regularizer, tol: float, g_norm: float) -> bool:
+        """Tell whether one test is met, and the other is at the level of rounding errors in H.
+
+        A badly scaled H would hide a wrong point if both tests were excused at once. With g = 0
+        they must be, since the minimum and the residual have no scale but that of H.
+        """
+        step, noise = self.point.step, self.spectrum.noise
+        if self._is_gap_within(tol):
+            return self.point.residual_norm <= 10 * noise * step.norm
+        reach = max(step.norm, term.norm_at(step.multiplier + 4 * noise))
+        is_stationary = g_norm == 0 or self.relative_residual(g_norm) <= tol
+        return is_stationary and self.gap <= 10 * noise * reach * reach < math.inf
+
+    def _is_gap_within(self, tol: float) -> bool:
+        return self.gap <= -tol * self.point.fun < math.inf
+
+
+def by_spectrum(term: Regularizer, point: Point, spectrum: Spectrum) -> Candidate:
+    """Certify a point with a lower bound on the eigenvalues."""
+    step = point.step
+    along = dot(step.s, point.residual) / step.norm if step.norm else 0.0
+    gap = gap_bound(term, step.norm, step.multiplier, point.residual_norm, spectrum.bound, along)
+    return Candidate(point, gap, spectrum)
+
+
+def by_factor(
+    problem: Problem, term: Regularizer, point: Point, solve: LinearMap, spectrum: Spectrum
+) -> Candidate:
+    """Certify a point with a solver for ``H - spectrum.bound * B``, which is positive definite."""
+    step, shift = point.step, -spectrum.bound
+    residual = point.residual + (shift - step.multiplier) * problem.metric.dot(step.s)
+    gap = _mismatch(term, step.norm, shift) + abs(dot(residual, solve(residual))) / 2
+    return Candidate(point, min(by_spectrum(term, point, spectrum).gap, gap), spectrum)
+
+
+def gap_bound(
+    term: Regularizer,
+    length: float,
+    multiplier: float,
+    residual: float,
+    lowest: float,
+    along: float = 0.0,
+) -> float:
+    """Bound the gap of a step from its norm, its residual's, and a bound on the eigenvalues.
+
+    `along` is the residual's component in the direction of the step.
+    """
+    if lowest == -math.inf:
+        return math.inf
+    across = math.sqrt(max(residual - abs(along), 0.0)) * math.sqrt(residual + abs(along))
+
+    def residual_at(shift: float) -> float:
+        return math.hypot(across, along + (shift - multiplier) * length)
+
+    def gap_at(shift: float, least: float) -> float:
+        size = residual_at(shift)
+        if least < 0 or (size and not least):
+            return math.inf
+        return _mismatch(term, length, shift) + (size / least * size / 2 if size else 0.0)
+
+    # Near the pole, a larger shift adds to the residual but gains more in the denominator.
+    pole = max(-lowest, 0.0)
+    reach = max(length, term.norm_at(max(multiplier, pole)))
+    distance = residual_at(pole) / reach if reach else 0.0
+    return min(
+        math.inf,  # First, so that it wins over NaN.
+        gap_at(multiplier, multiplier + lowest),
+        gap_at(pole + distance, (pole + lowest) + distance),
+    )
+
+
+def _mismatch(term: Regularizer, length: float, shift: float) -> float:
+    """Return the slack in Fenchel's inequality, which is zero if the shift goes with the norm."""
+    return abs(term.value(length) + term.conjugate(shift) - shift * length * length / 2)

@@ -1,0 +1,104 @@
+"""Safeguarded Newton steps on the secular equation, at one Cholesky factorization each.
+
+This is the method of Moré and Sorensen (1983), for any term. In the hard case, inverse iteration
+with the same factor finds the pole and its eigenvector.
+"""
+
+import math
+from collections.abc import Iterator
+
+from .._linalg.convert import refuse_if_too_large
+from .._linalg.forms import Dense
+from .._linalg.lanczos import Lanczos
+from .._linalg.vectors import EPS, Array, LinearMap
+from ._certificate import Candidate, Spectrum, by_factor
+from ._newton import newton_step
+from ._probe import Probe
+from ._problem import Problem
+from ._regularizers import Regularizer
+from ._solver import GlobalSolver, Iterations, refuse_preconditioner, stored_hessian
+
+_INVERSE_ITERATIONS = 8
+# Empirical: the fraction of its distance from the pole that a shift keeps, at the least, and the
+# fraction of the bracket by which it backs away after a factorization has failed.
+_APPROACH = 1e-5
+_RETREAT = 0.05
+
+
+class Cholesky(GlobalSolver):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._hessian = stored_hessian(problem, "cholesky")
+        refuse_preconditioner(problem, "cholesky")
+        if isinstance(self._hessian, Dense):
+            size = 16.0 * self._hessian.n**2
+            refuse_if_too_large(size, "The solver 'cholesky'", "'lanczos' needs products only.")
+        # A few products cost far less than the failed factorizations that they avoid.
+        probe = Probe(problem, 10)
+        self._noise, self._vector = probe.spectrum.noise, probe.vector()
+        self._lowest, self._uncertainty = probe.spectrum.estimate, probe.residual
+
+    def candidates(
+        self, term: Regularizer, tol: float, iterations: Iterations
+    ) -> Iterator[Candidate]:
+        problem, metric = self.problem, self.problem.metric
+        low, high = 0.0, math.inf
+        shift = self._first_shift(term)
+        growth = self._uncertainty + self._noise
+        for _ in iterations:
+            solve = problem.factorizer.factorize(self._hessian, shift, metric.stored)
+            s = None if solve is None else solve(-problem.g)
+            if solve is None or s is None or not (length := metric.norm(s)) < math.inf:
+                low, growth = shift, 4 * growth
+                shift = low + min(growth, _RETREAT * (high - low) + 4 * EPS * low)
+                if shift >= high or high <= EPS * self._noise:
+                    return
+                continue
+            change, tangent = newton_step(term, metric, shift, s, solve)
+            vectors, following = [s, tangent], shift + change
+            if length > term.norm_at(shift):
+                low = shift
+            elif shift > 0:
+                high = shift
+                following = max(following, self._approach_pole(shift, solve))
+                vectors.insert(0, self._vector)
+                growth = high
+            spectrum = Spectrum(-shift, self._lowest, self._noise, is_proof=True)
+            yield by_factor(problem, term, problem.best_in(term, vectors), solve, spectrum)
+            if following <= low and shift == high:
+                following = low + _APPROACH * (high - low)
+            is_settled = abs(following - shift) <= 2 * EPS * shift or following >= high
+            if is_settled or high <= EPS * self._noise:
+                return
+            shift = following
+
+    def _first_shift(self, term: Regularizer) -> float:
+        """Return the multiplier along the gradient, or a shift beyond the pole if larger."""
+        problem = self.problem
+        if self._lowest > 0 and term.norm_at(0.0) > 0:
+            return 0.0
+        along_gradient = problem.best_in(term, [problem.metric.solve(problem.g)]).step.multiplier
+        beyond_pole = self._uncertainty + self._noise - self._lowest
+        return max(along_gradient, beyond_pole if self._lowest <= 0 else 0.0)
+
+    def _approach_pole(self, shift: float, solve: LinearMap) -> float:
+        """Improve the lowest eigenpair by inverse iteration. Return a shift just above the pole."""
+        metric = self.problem.metric
+
+        def product(v: Array) -> Array:
+            return -shift * metric.dot(solve(metric.dot(v)))
+
+        # The old vector alone may be an exact eigenvector, and not the lowest.
+        noise = self.problem.rng.standard_normal(self._hessian.n)
+        start = self._vector + 1e-3 / metric.norm(noise) * noise
+        lanczos = Lanczos(product, metric.dot(start), metric)
+        lanczos.advance(_INVERSE_ITERATIONS)
+        value, coordinates = lanczos.lowest_ritz_pair()
+        residual = abs(lanczos.off_diagonal[-1] * float(coordinates[-1]))
+        # A last plain step damps what rounding has left along the stiff directions.
+        vector = shift * solve(metric.dot(lanczos.expand(coordinates)))
+        self._vector = vector / metric.norm(vector)
+        self._lowest = -shift / value - shift
+        beyond = shift - shift / (residual - value * (1 + _APPROACH))
+        self._uncertainty = beyond + self._lowest
+        return beyond

@@ -1,0 +1,95 @@
+"""A Lanczos run from a random start, which brackets the lowest eigenvalue."""
+
+import math
+
+import numpy as np
+
+from .._linalg.lanczos import Lanczos
+from .._linalg.metric import EUCLIDEAN, Metric
+from .._linalg.vectors import Array
+from ._certificate import Spectrum
+from ._problem import Problem
+
+# The chance, for the worst H, that the lowest eigenvalue is below the bound.
+RISK = 1e-4
+_BISECTIONS = 12
+
+
+def batch(size: int) -> int:
+    """Return how many steps to take between checks, whose total cost is then linear in `size`."""
+    return 2 + size // 50
+
+
+def least_weight(lanczos: Lanczos, variance: float) -> float:
+    """Return a weight that the start has along any one eigenvector, but for a chance of `RISK`.
+
+    Before the start was normalized, that component was normal with at least this `variance`.
+    """
+    return math.pi / 2 * RISK**2 * (variance / lanczos.start_norm) / lanczos.start_norm
+
+
+def random_start(problem: Problem) -> tuple[Array, float]:
+    """Return a normal vector z, and the least variance of ``uᵀz`` for u of unit norm."""
+    metric, n = problem.metric, problem.g.size
+    z = problem.rng.standard_normal(n)
+    if metric is EUCLIDEAN:
+        return z, 1.0
+    # With the diagonal as its covariance, the start does not depend on the variables' units.
+    spread = np.ones(n) if metric.stored is None else np.sqrt(metric.stored.matrix.diagonal())
+    return z * spread, 1 / _largest_eigenvalue(metric, spread, problem.rng.standard_normal(n))
+
+
+def _largest_eigenvalue(metric: Metric, spread: Array, start: Array) -> float:
+    lanczos = Lanczos(lambda v: -metric.dot(v / spread) / spread, start)
+    lanczos.advance(12)
+    return -2 * lanczos.lowest_ritz_pair()[0]  # The factor covers what the steps have missed.
+
+
+class Probe:
+    """The lowest Ritz pair, and a bound below which an eigenvalue would have shown itself.
+
+    Attributes
+    ----------
+    residual
+        The norm of the residual of the Ritz pair, whose value is `spectrum.estimate`.
+    """
+
+    def __init__(self, problem: Problem, steps: int) -> None:
+        self._problem = problem
+        start, variance = random_start(problem)
+        self.lanczos = Lanczos(problem.hessian.dot, start, problem.metric)
+        self._weight = least_weight(self.lanczos, variance)
+        self.spectrum = Spectrum(-math.inf, math.inf, 0.0, is_proof=False)
+        self.residual = math.inf
+        self.is_sharp = False
+        self.advance(steps)
+
+    def advance(self, steps: int) -> None:
+        lanczos = self.lanczos
+        lanczos.advance(steps)
+        noise = self._problem.noise(lanczos.scale)
+        value, coordinates = lanczos.lowest_ritz_pair()
+        residual = abs(lanczos.off_diagonal[-1] * float(coordinates[-1]))
+        # Once orthogonality is lost, a copy of a converged value spoils its Ritz vector.
+        is_lower = value < self.spectrum.estimate - noise
+        if is_lower or self.residual > max(residual, noise):
+            self.residual, self._coordinates = residual, coordinates
+        distance = 0.0 if lanczos.exhausted else self._distance_to_bound(value, noise)
+        self.is_sharp = lanczos.exhausted or (distance <= 2 * noise and self.residual <= noise)
+        self.spectrum = Spectrum(value - distance - noise, value, noise, is_proof=False)
+
+    def vector(self) -> Array:
+        return self.lanczos.expand(self._coordinates)
+
+    def _distance_to_bound(self, value: float, noise: float) -> float:
+        weight_below = self.lanczos.weight_below()
+        near, far = noise, 10 * self.lanczos.scale
+        if not weight_below(value - far) < self._weight:
+            return math.inf
+        for _ in range(_BISECTIONS):
+            middle = math.sqrt(near) * math.sqrt(far)
+            if weight_below(value - middle) < self._weight:
+                far = middle
+            else:
+                near = middle
+        return far

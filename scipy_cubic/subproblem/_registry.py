@@ -1,0 +1,45 @@
+"""The solvers by name."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._linalg.cholesky import Factorizer
+from .._linalg.forms import Hessian
+from .._linalg.metric import Metric
+from .._linalg.vectors import Array, LinearMap
+from ._cholesky import Cholesky
+from ._eigh import Eigh
+from ._lanczos import TwoLanczos
+from ._problem import Problem
+from ._solver import Solver
+
+__all__ = ["GLOBAL_NAMES", "SOLVER_NAMES", "Solver", "make_solver"]
+
+_GLOBAL: dict[str, Callable[[Problem], Solver]] = {
+    "eigh": Eigh,
+    "cholesky": Cholesky,
+    "lanczos": TwoLanczos,
+}
+_APPROXIMATE: dict[str, Callable[[Problem], Solver]] = {}
+_SOLVERS = _GLOBAL | _APPROXIMATE
+
+GLOBAL_NAMES = tuple(_GLOBAL)
+SOLVER_NAMES = tuple(_SOLVERS)
+
+
+def make_solver(
+    name: str,
+    hessian: Hessian,
+    g: Array,
+    metric: Metric,
+    preconditioner: LinearMap | None,
+    rng: np.random.Generator,
+    factorizer: Factorizer | None = None,
+) -> Solver:
+    """Return the named solver, or raise ValueError if it does not fit the forms given.
+
+    A `factorizer` that is passed in keeps its analysis of the pattern and counts factorizations.
+    """
+    problem = Problem(hessian, g, metric, preconditioner, rng, factorizer or Factorizer())
+    return _SOLVERS[name](problem)
