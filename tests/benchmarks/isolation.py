@@ -9,6 +9,8 @@ import traceback
 from pathlib import Path
 from unittest import mock
 
+_OUT_OF_MEMORY = 86
+
 
 class WorkerError(RuntimeError):
     """The call raised, ran out of time, or ended its process."""
@@ -39,8 +41,12 @@ class Worker:
         try:
             error, value = self._pipe.recv()
         except (EOFError, ConnectionError):
+            self._process.join(timeout)
+            code = self._process.exitcode
             self.close()
-            raise WorkerError("the process ended") from None
+            if code == _OUT_OF_MEMORY:
+                raise WorkerError(f"more than {self._max_bytes / 1e9:g} GB of memory") from None
+            raise WorkerError(f"the process ended with code {code}") from None
         if error:
             raise WorkerError(error)
         return value
@@ -92,4 +98,4 @@ def _serve(pipe, max_bytes):
 def _exit_when_larger_than(max_bytes):
     while peak_bytes() <= max_bytes:
         time.sleep(0.5)
-    os._exit(1)
+    os._exit(_OUT_OF_MEMORY)

@@ -3,7 +3,7 @@
 from .table import format_cell
 
 _LAYOUT = (
-    "{:<20} {:<18} {:>7} {:<6} {:<10} {:>6} {:>7} {:>6} {:>5} {:>7} {:>8} {:>8} {:>14} {:>9} {}"
+    "{:<24} {:<18} {:>7} {:<6} {:<10} {:>6} {:>7} {:>6} {:>5} {:>7} {:>8} {:>8} {:>14} {:>9} {}"
 )
 HEADING = _LAYOUT.format(
     *["problem", "solver", "n", "solved", "status", "nit", "fun", "jac", "hess", "hessp"],

@@ -94,6 +94,7 @@ def each_run(records):
             "factorizations / hess": _divide(run.nfactor, run.count("hess")),
             "peak (GB)": _divide(run.peak_bytes, 1e9),
             "path": run.hessian_path,
+            "failure": None if run.solved else _failure(run),
         }
         for run in records
     ]
@@ -115,6 +116,11 @@ def growth(records):
                 }
             )
     return Table("Growth from the smallest size to the largest", rows)
+
+
+def _failure(run):
+    has_message = run.ending in ("returned", "exception")
+    return " ".join(run.message.split())[-80:] if has_message else run.ending
 
 
 def _matches(records):

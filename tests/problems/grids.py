@@ -9,32 +9,32 @@ from .problem import Problem
 
 
 def minimal_surface(m=20):
-    """The piecewise linear surface of least area that spans a wavy frame, from a flat start.
+    """The piecewise linear surface of least area that spans a wavy frame.
 
-    Area is measured in grid cells, so that the Hessian's entries are of order 1 for every m.
+    It starts from a smooth surface through the frame. A flat start would put cliffs at the edge
+    that grow steeper with m.
     """
     x, y = _nodes(m)
-    frame = 0.25 * (np.sin(2 * np.pi * x) * (1 - 2 * y) + np.sin(3 * np.pi * y) * (2 * x - 1) ** 2)
-    frame *= m + 1
-    frame[1:-1, 1:-1] = 0.0
+    start = 0.25 * (np.sin(2 * np.pi * x) * (1 - 2 * y) + np.sin(3 * np.pi * y) * (2 * x - 1) ** 2)
+    spacing = 1 / (m + 1)
     assemble = _seven_point_assembler(m)
 
     def triangles(heights):
-        """The two slopes and twice the area of each cell's lower and upper triangle."""
-        surface = frame.astype(np.result_type(heights, float))
+        """For each cell's lower and upper triangle: two slopes, and its area over its shadow's."""
+        surface = start.astype(np.result_type(heights, float))
         surface[1:-1, 1:-1] = heights.reshape(m, m)
-        along_x, along_y = np.diff(surface, axis=0), np.diff(surface, axis=1)
+        along_x, along_y = np.diff(surface, axis=0) / spacing, np.diff(surface, axis=1) / spacing
         p = np.stack([along_x[:, :-1], along_x[:, 1:]])
         q = np.stack([along_y[:-1], along_y[1:]])
         return p, q, np.sqrt(1 + p * p + q * q)
 
     def fun(heights):
-        return 0.5 * triangles(heights)[2].sum()
+        return 0.5 * spacing**2 * triangles(heights)[2].sum()
 
     def jac(heights):
         p, q, area = triangles(heights)
         flux_x, flux_y = _sum_on_edges(0.5 * p / area, 0.5 * q / area)
-        return -(np.diff(flux_x, axis=0) + np.diff(flux_y, axis=1)).ravel()
+        return -spacing * (np.diff(flux_x, axis=0) + np.diff(flux_y, axis=1)).ravel()
 
     def hess(heights):
         p, q, area = triangles(heights)
@@ -44,16 +44,16 @@ def minimal_surface(m=20):
         on_x, on_y = _sum_on_edges((1 + q * q) * scale + mixed, (1 + p * p) * scale + mixed)
         return assemble(on_x, on_y, -mixed.sum(axis=0))
 
-    return Problem("minimal-surface", np.zeros(m * m), fun, jac, hess, product_with_cached(hess))
+    x0 = start[1:-1, 1:-1].flatten()
+    return Problem("minimal-surface", x0, fun, jac, hess, product_with_cached(hess))
 
 
 def obstacle(m=20):
     """An elastic membrane, fixed at its edge, that sags onto a floor with two bumps."""
     x, y = (coordinate[1:-1, 1:-1].ravel() for coordinate in _nodes(m))
     bumps = [np.exp(-40 * ((x - a) ** 2 + (y - b) ** 2)) for a, b in [(0.3, 0.35), (0.7, 0.6)]]
-    # Heights are in grid spacings, as in `minimal_surface`.
-    floor = (m + 1) * (0.5 * bumps[0] + 0.35 * bumps[1] - 0.2)
-    load = 8.0 / (m + 1)
+    floor = 0.5 * bumps[0] + 0.35 * bumps[1] - 0.2
+    load = 8.0 / (m + 1) ** 2
     line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(m, m))
     stiffness = sparse.csr_array(sparse.kronsum(line, line))
     return Problem(
