@@ -1,3 +1,17 @@
-from ._methods.arc import arc, trust_region
+"""Cubic-regularized Newton and its relatives, as methods for `scipy.optimize.minimize`."""
+
+from . import subproblem
+from ._methods.arc import arc
+from ._methods.cubic_newton import cubic_newton
+from ._methods.for_shgo import for_shgo
+from ._methods.trust_region import trust_region
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "arc",
+    "cubic_newton",
+    "for_shgo",
+    "subproblem",
+    "trust_region",
+]

@@ -86,6 +86,10 @@ class Control(ABC):
 class Radius(Control):
     """The trust region."""
 
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        self._first_radius = options.initial_weight or self._first_radius
+
     def accept(self, step: Step, decrease: float, stretch: float) -> None:
         assert self.term is not None
         if decrease > P["good"] * step.decrease:
@@ -102,11 +106,11 @@ class Weight(Control):
     the regularized model, for the weight that its multiplier shows.
     """
 
-    def __init__(self, options: Options, p: float, first_weight: float | None) -> None:
+    def __init__(self, options: Options, p: float) -> None:
         super().__init__(options)
         self._p = p
-        if first_weight is not None:
-            self._set(first_weight)
+        if options.initial_weight is not None:
+            self._set(options.initial_weight)
 
     def accept(self, step: Step, decrease: float, stretch: float) -> None:
         weight = self._weight_of(step)
@@ -139,8 +143,10 @@ class Lipschitz(Weight):
     is_global = True
 
     def __init__(self, options: Options, constant: float | None) -> None:
+        super().__init__(options, 3.0)
         self._constant = constant
-        super().__init__(options, 3.0, constant and constant / 2)
+        if constant:
+            self.restart()
 
     def restart(self) -> None:
         self.term = Cubic(self._constant / 2) if self._constant else None

@@ -1,36 +1,67 @@
-from .._iteration.control import Radius, Weight
-from .._iteration.loop import solve
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from .._iteration.control import Weight
+from .._iteration.loop import Run, Stepper, solve
 from .._iteration.regularized import RegularizedSteps
+from .._problem import checks
 from .._problem.problem import read_problem
+from .._problem.refusals import refuse_constraints
 
 
 def arc(
-    fun,
-    x0,
-    args=(),
-    jac=None,
-    hess=None,
-    hessp=None,
-    bounds=None,
-    constraints=(),
-    callback=None,
-    **options,
-):
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: tuple = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    *,
+    power: float = 3.0,
+    **options: Any,
+) -> OptimizeResult:
+    """Minimize by adaptive cubic regularization. This is the method to try first.
+
+    Each step nearly minimizes ``gᵀs + sᵀHs / 2 + σ ‖s‖³ / 3``, and the weight σ adapts to how well
+    that model predicts. It works with whatever derivatives are given, leaves saddle points, and
+    honours bounds and constraints.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp, bounds, constraints, callback
+        As in `scipy.optimize.minimize`. `hess` may return an array, a sparse matrix or a
+        `~scipy.sparse.linalg.LinearOperator`.
+    power : float, optional
+        The power p > 2 of the term ``σ ‖s‖ᵖ / p``. Use 4 for quartic regularization.
+    **options
+        The :doc:`shared options </options>`, such as ``gtol``, ``maxiter`` and
+        ``max_trust_radius``.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        See :doc:`/results`. Its ``weight`` is σ.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize, rosen, rosen_der, rosen_hess
+    >>> from scipy_cubic import arc
+    >>> result = minimize(rosen, [-1.2, 1.0], jac=rosen_der, hess=rosen_hess, method=arc)
+    >>> result.success, result.x.round(6).tolist()
+    (True, [1.0, 1.0])
+    """
+    make_stepper = partial(arc_steps, power=checks.number(power, "power", 2.0))
     problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, callback, options)
-    return solve(problem, lambda run: RegularizedSteps(run, Weight(run.options, 3.0, None)))
+    refuse_constraints(constraints, "arc")
+    return solve(problem, make_stepper)
 
 
-def trust_region(
-    fun,
-    x0,
-    args=(),
-    jac=None,
-    hess=None,
-    hessp=None,
-    bounds=None,
-    constraints=(),
-    callback=None,
-    **options,
-):
-    problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, callback, options)
-    return solve(problem, lambda run: RegularizedSteps(run, Radius(run.options)))
+def arc_steps(run: Run, power: float = 3.0) -> Stepper:
+    return RegularizedSteps(run, Weight(run.options, power))

@@ -43,6 +43,7 @@ class Options:
     workers: Any = None
     rng: Any = 0
     initial_trust_radius: float | None = None
+    initial_weight: float | None = None
     max_trust_radius: float = math.inf
     eta: float = 0.01
     # Set by the method, not by the user: whether its theory allows an estimated Hessian.
@@ -99,6 +100,7 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "workers": _workers,
     "rng": _seed,
     "initial_trust_radius": checks.positive,
+    "initial_weight": checks.positive,
     "max_trust_radius": _radius,
     "eta": lambda value, name: checks.number(value, name, 0.0, 0.25, closed=True),
 }
