@@ -23,6 +23,9 @@ _INVERSE_ITERATIONS = 8
 # fraction of the bracket by which it backs away after a factorization has failed.
 _APPROACH = 1e-5
 _RETREAT = 0.05
+# A bracket below the rounding level of ‖H‖ still narrows if H is only badly scaled. Otherwise
+# factorizations there fail at random.
+_ERRATIC_FAILURES = 3
 
 
 class Cholesky(GlobalSolver):
@@ -42,7 +45,7 @@ class Cholesky(GlobalSolver):
         self, term: Regularizer, tol: float, iterations: Iterations
     ) -> Iterator[Candidate]:
         problem, metric = self.problem, self.problem.metric
-        low, high = 0.0, math.inf
+        low, high, erratic = 0.0, math.inf, 0
         shift = self._first_shift(term)
         growth = self._uncertainty + self._noise
         for _ in iterations:
@@ -51,7 +54,8 @@ class Cholesky(GlobalSolver):
             if solve is None or s is None or not (length := metric.norm(s)) < math.inf:
                 low, growth = shift, 4 * growth
                 shift = low + min(growth, _RETREAT * (high - low) + 4 * EPS * low)
-                if shift >= high or high <= EPS * self._noise:
+                erratic += high - low <= self._noise
+                if shift >= high or erratic > _ERRATIC_FAILURES:
                     return
                 continue
             change, tangent = newton_step(term, metric, shift, s, solve)

@@ -8,20 +8,35 @@ from .._linalg.cholesky import Factorizer
 from .._linalg.forms import Hessian
 from .._linalg.metric import Metric
 from .._linalg.vectors import Array, LinearMap
+from ._auto import Auto
+from ._cauchy import Cauchy
 from ._cholesky import Cholesky
+from ._dual_newton import DualNewton
 from ._eigh import Eigh
+from ._gep import Gep
+from ._gradient import Gradient
 from ._lanczos import TwoLanczos
 from ._problem import Problem
+from ._rw import RendlWolkowicz
 from ._solver import Solver
+from ._truncated_cg import TruncatedCG
 
 __all__ = ["GLOBAL_NAMES", "SOLVER_NAMES", "Solver", "make_solver"]
 
 _GLOBAL: dict[str, Callable[[Problem], Solver]] = {
+    "auto": Auto,
     "eigh": Eigh,
     "cholesky": Cholesky,
     "lanczos": TwoLanczos,
+    "rw": RendlWolkowicz,
+    "dual-newton": DualNewton,
+    "gep": Gep,
 }
-_APPROXIMATE: dict[str, Callable[[Problem], Solver]] = {}
+_APPROXIMATE: dict[str, Callable[[Problem], Solver]] = {
+    "truncated-cg": TruncatedCG,
+    "cauchy": Cauchy,
+    "gradient": Gradient,
+}
 _SOLVERS = _GLOBAL | _APPROXIMATE
 
 GLOBAL_NAMES = tuple(_GLOBAL)

@@ -67,7 +67,7 @@ class Regularizer(ABC):
         return brentq(excess, low, high, xtol=TINY, rtol=4 * EPS, maxiter=200, disp=False)
 
 
-def _positive(value: float, name: str, *, above: float = 0.0, finite: bool = True) -> float:
+def positive(value: float, name: str, *, above: float = 0.0, finite: bool = True) -> float:
     if type(value) is not float and not isinstance(value, Real):
         raise TypeError(f"{name} is {value!r}; a real number is needed.")
     if not value > above or (finite and value == math.inf):
@@ -90,9 +90,9 @@ class Power(Regularizer):
     """
 
     def __init__(self, sigma: float, p: float, radius: float = math.inf) -> None:
-        self.sigma = _positive(sigma, "sigma")
-        self.p = _positive(p, "p", above=2.0)
-        self.radius = _positive(radius, "radius", finite=False)
+        self.sigma = positive(sigma, "sigma")
+        self.p = positive(p, "p", above=2.0)
+        self.radius = positive(radius, "radius", finite=False)
 
     def __repr__(self) -> str:
         return f"Power({self.sigma!r}, {self.p!r}, radius={self.radius!r})"
@@ -138,7 +138,7 @@ class TrustRegion(Regularizer):
     """
 
     def __init__(self, radius: float) -> None:
-        self.radius = _positive(radius, "radius")
+        self.radius = positive(radius, "radius")
 
     def __repr__(self) -> str:
         return f"TrustRegion({self.radius!r})"

@@ -39,9 +39,14 @@ class Iterations:
         self.limit, self.count = limit, 0
 
     def __iter__(self) -> Iterator[int]:
-        while self.left > 0:
-            self.count += 1
+        while self.take():
             yield self.count
+
+    def take(self) -> bool:
+        """Count one more iteration, if the limit allows it."""
+        is_allowed = self.left > 0
+        self.count += is_allowed
+        return is_allowed
 
     @property
     def left(self) -> float:

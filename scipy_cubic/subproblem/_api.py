@@ -1,0 +1,182 @@
+"""The two public functions."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._linalg.metric import as_metric
+from ._inputs import check_request, read_preconditioner, read_quadratic
+from ._registry import SOLVER_NAMES, make_solver
+from ._regularizers import Regularizer
+from ._result import as_result
+from ._solver import Solver
+
+_SEED = 0
+
+
+class Prepared:
+    """A quadratic that is ready to be minimized with any term. `prepare` makes it."""
+
+    def __init__(self, solver: Solver, maxiter: int | None) -> None:
+        self._solver, self._maxiter = solver, maxiter
+        self._products = self._factorizations = 0
+
+    def solve(
+        self, term: Regularizer, *, tol: float | None = None, maxiter: int | None = None
+    ) -> OptimizeResult:
+        """Minimize the quadratic plus `term`. The arguments and result are those of `solve`."""
+        maxiter = self._maxiter if maxiter is None else maxiter
+        check_request(term, tol, maxiter)
+        solver, problem = self._solver, self._solver.problem
+        with np.errstate(all="ignore"):
+            result = as_result(solver, solver.minimize(term, tol, maxiter), tol)
+        result.nmatvec = problem.hessian.products - self._products
+        result.nfactor = problem.factorizer.count - self._factorizations
+        self._products, self._factorizations = problem.hessian.products, problem.factorizer.count
+        return result
+
+
+def prepare(
+    H: Any,
+    g: Any,
+    method: str = "auto",
+    *,
+    metric: Any = None,
+    preconditioner: Any = None,
+    maxiter: int | None = None,
+    rng: Any = None,
+) -> Prepared:
+    """Set up a quadratic that is to be minimized with several terms.
+
+    The work that does not depend on the term is done once: an eigendecomposition, a Lanczos
+    basis, the lowest eigenpair, or the analysis of a sparse pattern.
+
+    Parameters
+    ----------
+    H, g, method, metric, preconditioner, maxiter, rng
+        As for `solve`. `H` is not copied, so it must not change while the result is in use.
+
+    Returns
+    -------
+    object
+        Its method ``solve(term, *, tol=None, maxiter=None)`` returns what `solve` does, with
+        counts of the work done since the call before. One thread at a time may use it.
+
+    See Also
+    --------
+    solve : Minimize with one term.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy_cubic.subproblem import TrustRegion, prepare
+    >>> quadratic = prepare(np.diag([-2.0, 1.0]), [0.0, 1.0])
+    >>> results = [quadratic.solve(TrustRegion(radius)) for radius in (2.0, 1.0, 0.25)]
+    >>> [round(result.fun, 5) for result in results]
+    [-4.16667, -1.16667, -0.21875]
+    >>> [result.nfactor for result in results]
+    [1, 0, 0]
+    """
+    if not isinstance(method, str) or method.lower() not in SOLVER_NAMES:
+        raise ValueError(f"method is {method!r}; one of {', '.join(SOLVER_NAMES)} is needed.")
+    rng = np.random.default_rng(_SEED if rng is None else rng)
+    with np.errstate(all="ignore"):
+        hessian, g = read_quadratic(H, g, rng)
+        inverse = read_preconditioner(preconditioner, g.size)
+        solver = make_solver(method.lower(), hessian, g, as_metric(metric, g.size), inverse, rng)
+    return Prepared(solver, maxiter)
+
+
+def solve(
+    H: Any,
+    g: Any,
+    term: Regularizer,
+    method: str = "auto",
+    *,
+    metric: Any = None,
+    preconditioner: Any = None,
+    tol: float | None = None,
+    maxiter: int | None = None,
+    rng: Any = None,
+) -> OptimizeResult:
+    """Minimize ``g @ s + s @ H @ s / 2 + r(‖s‖)``, where ``‖s‖² = s @ B @ s``.
+
+    Parameters
+    ----------
+    H : array_like, sparse matrix or LinearOperator, shape (n, n)
+        A symmetric matrix, which may be indefinite or singular.
+    g : array_like, shape (n,)
+        The linear coefficients.
+    term : Regularizer
+        The term r: `Cubic`, `Power`, `TrustRegion` or one of your own.
+    method : str, optional
+        A global solver: ``'auto'`` (the default), ``'eigh'``, ``'cholesky'``, ``'lanczos'``,
+        ``'rw'``, ``'dual-newton'`` or ``'gep'``. Or an approximate one: ``'truncated-cg'``,
+        ``'cauchy'`` or ``'gradient'``. ``'eigh'`` and ``'cholesky'`` need the entries of H and
+        B, and ``'gep'`` takes the cubic term only.
+    metric : array_like, sparse matrix or tuple, optional
+        The positive definite B: its diagonal, the matrix, or the pair ``(B, inverse of B)`` with
+        a `~scipy.sparse.linalg.LinearOperator` in it. The default is the identity.
+    preconditioner : array_like, sparse matrix, LinearOperator or callable, optional
+        A positive definite approximation to the inverse of ``H + λB``, or its diagonal. It
+        changes the work and not the problem. ``'eigh'``, ``'cholesky'``, ``'cauchy'`` and
+        ``'gradient'`` do not take one.
+    tol : float, optional
+        A bound on ``gap / abs(fun)``, and on the residual of ``(H + λB) s = -g`` relative to
+        ``‖g‖ + λ‖s‖``. The default is 1e-8, or the level of the rounding errors in H if they
+        make that unreachable.
+    maxiter : int, optional
+        A limit on `nit`. The default depends on the method.
+    rng : int or numpy.random.Generator, optional
+        The source of random start vectors. The default is a fixed seed, so that the same input
+        gives the same result.
+
+    Returns
+    -------
+    OptimizeResult
+        It has these fields.
+
+        x, fun
+            The best point, which is within the term's radius, and its objective.
+        multiplier
+            The λ >= 0 with ``(H + λB) x = -g``.
+        gap
+            The duality gap: no point has an objective below ``fun - gap``. It is a proof after
+            a factorization, holds with high probability after a random start, and is infinite
+            for the approximate solvers. `message` says which.
+        hard_case
+            Whether λ is positive and ``H + λB`` is singular.
+        success, status, message
+            The status is 0 on success, 1 at `maxiter`, 2 if rounding errors prevent progress,
+            and 3 if ARPACK did not converge.
+        nit, nmatvec, nfactor
+            The numbers of iterations, of products with H, and of factorizations.
+
+    Raises
+    ------
+    ValueError
+        If H is not square, finite and symmetric, a size is wrong, B is not positive definite,
+        or the method does not fit the term or the form of H.
+
+    See Also
+    --------
+    prepare : Minimize with several terms.
+
+    Examples
+    --------
+    Here g is orthogonal to the direction of negative curvature, which is the hard case.
+
+    >>> import numpy as np
+    >>> from scipy_cubic.subproblem import Cubic, solve
+    >>> result = solve(np.diag([-2.0, 1.0]), [0.0, 3.0], Cubic(1.0))
+    >>> result.success, result.hard_case
+    (True, True)
+    >>> round(result.fun, 6), round(result.multiplier, 6)
+    (-2.833333, 2.0)
+    >>> np.abs(result.x).round(6).tolist()
+    [1.732051, 1.0]
+    """
+    check_request(term, tol, maxiter)
+    prepared = prepare(H, g, method, metric=metric, preconditioner=preconditioner, rng=rng)
+    return prepared.solve(term, tol=tol, maxiter=maxiter)

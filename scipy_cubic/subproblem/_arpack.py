@@ -1,0 +1,80 @@
+"""Extreme eigenpairs from ARPACK, or from LAPACK at the orders that ARPACK refuses."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eig, eigh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
+
+from .._linalg.vectors import Array, LinearMap
+from ._solver import EigensolverError
+
+# Up to the size of ARPACK's basis, the whole matrix costs no more products.
+_BASIS = 30
+_MAX_RESTARTS = 1000
+
+
+def operator(product: LinearMap, n: int) -> LinearOperator:
+    return LinearOperator((n, n), product, dtype=float)
+
+
+def lowest_pair(
+    product: LinearMap,
+    metric: tuple[LinearMap, LinearMap] | None,
+    scale: float,
+    start: Array,
+    tol: float,
+) -> tuple[float, Array]:
+    """Return the lowest eigenpair of a symmetric pencil, with a residual of ``tol * scale``.
+
+    `metric` is the pair of products with B and its inverse, and `scale` is no less than the
+    lowest eigenvalue's size.
+    """
+    n = start.size
+    if n <= _BASIS:
+        values, vectors = eigh(_matrix(product, n), metric and _matrix(metric[0], n))
+        return float(values[0]), vectors[:, 0]
+
+    # ARPACK's test is relative to the eigenvalue, and it loses a null vector from the start,
+    # so the eigenvalue is moved to about -2.
+    def moved(v: Array) -> Array:
+        return product(v) / scale - 2 * (metric[0](v) if metric else v)
+
+    pencil = {"M": operator(metric[0], n), "Minv": operator(metric[1], n)} if metric else {}
+    value, vector = _run(eigsh, moved, start, which="SA", tol=tol / 3, **pencil)
+    return (float(value) + 2) * scale, vector
+
+
+def rightmost_pair(product: LinearMap, start: Array, tol: float) -> tuple[float, Array]:
+    """Return the real parts of the rightmost eigenpair of a matrix whose norm is about 1."""
+    n = start.size
+    if n <= _BASIS:
+        values, vectors = eig(_matrix(product, n))
+        index = np.argmax(values.real)
+        value, vector = values[index], vectors[:, index]
+    else:
+        value, vector = _run(eigs, lambda v: product(v) + v, start, which="LR", tol=tol)
+        value -= 1
+    # A double eigenvalue may split into a complex pair, whose vectors have any phase.
+    return float(value.real), (vector / vector[np.argmax(np.abs(vector))]).real
+
+
+def _matrix(product: LinearMap, n: int) -> Array:
+    return np.column_stack([product(column) for column in np.eye(n)])
+
+
+def _run(
+    solver: Callable[..., Any], product: LinearMap, start: Array, **options: Any
+) -> tuple[Any, Array]:
+    # After a breakdown ARPACK draws a new vector. SciPy 1.17 takes it from `rng`, which is
+    # seeded by the operating system unless it is given.
+    if "rng" in inspect.signature(solver).parameters:
+        options["rng"] = np.random.default_rng(0)
+    matrix = operator(product, start.size)
+    try:
+        values, vectors = solver(matrix, 1, v0=start, ncv=_BASIS, maxiter=_MAX_RESTARTS, **options)
+    except ArpackError as error:
+        raise EigensolverError from error
+    return values[0], vectors[:, 0]

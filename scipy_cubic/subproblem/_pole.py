@@ -1,0 +1,67 @@
+"""The lowest eigenpair from ARPACK, and conjugate gradients for shifts just beyond it."""
+
+import numpy as np
+from scipy.sparse.linalg import cg
+
+from .._linalg.metric import EUCLIDEAN
+from .._linalg.vectors import EPS, Array, LinearMap, dot, norm
+from ._arpack import lowest_pair, operator
+from ._certificate import Spectrum
+from ._probe import Probe
+from ._problem import Problem
+
+# The bound is this many residuals below the Ritz value. An eigenvalue that is k residuals below
+# it stays hidden only if its share of the start was about k times smaller than the Ritz value's.
+_RESIDUALS = 100
+
+
+class Pole:
+    """The lowest eigenpair of H in the metric.
+
+    Attributes
+    ----------
+    shift
+        The least multiplier at which ``H + shift * B`` is safely positive definite.
+    scale
+        An estimate of ‖H‖ in the metric.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        hessian, metric, n = problem.hessian, problem.metric, problem.g.size
+        self.scale = max(Probe(problem, 4).lanczos.scale, 1e-280)
+        noise = problem.noise(self.scale)
+        pencil = None if metric is EUCLIDEAN else (metric.dot, metric.solve)
+        start = problem.rng.standard_normal(n)
+        _, vector = lowest_pair(hessian.dot, pencil, self.scale, start, noise / self.scale)
+        self.vector = vector / metric.norm(vector)
+        self._image, product = metric.dot(self.vector), hessian.dot(self.vector)
+        self.value = dot(self.vector, product)
+        error = metric.dual_norm(product - self.value * self._image)
+        bound = self.value - _RESIDUALS * max(error - noise, 0.0) - noise
+        self.spectrum = Spectrum(bound, self.value, noise, is_proof=False)
+        self.shift = max(noise - bound, 0.0)
+
+    def solver(self, shift: float, tol: float) -> LinearMap:
+        """Return a solver for ``H + shift * B``, to a relative residual of about `tol`.
+
+        The lowest eigenvector is solved for apart, which spares conjugate gradients the pole.
+        """
+        problem, n = self._problem, self._problem.g.size
+        shifted, unit = problem.shifted(shift), self.scale + shift
+
+        def deflated(v: Array) -> Array:
+            return shifted(v) / unit + dot(self._image, v) * self._image
+
+        matrix = operator(deflated, n)
+        inverse = operator(problem.preconditioner or problem.metric.solve, n)
+
+        def solve(b: Array) -> Array:
+            along = dot(self.vector, b)
+            rest = b - along * self._image
+            x = np.zeros(n)
+            if size := norm(rest):
+                x, _ = cg(matrix, rest / size, rtol=max(tol, EPS), maxiter=20 * n, M=inverse)
+            return x * (size / unit) + along / (self.value + shift) * self.vector
+
+        return solve
