@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator
-from itertools import islice
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
-from .metric import EUCLIDEAN, Metric, metric_root
-from .vectors import EPS, Array, LinearMap, add_multiple, combine, dot, norm
+from .metric import EUCLIDEAN, Metric, paired_norm
+from .threads import serial_kernels
+from .vectors import EPS, Array, LinearMap, dot
 
 BASIS_BYTES = 2**28
 # Up to this order, full re-orthogonalization costs little more than the interpreter does, and
@@ -38,6 +39,7 @@ class Lanczos:
     def __init__(self, product: LinearMap, start: Array, metric: Metric = EUCLIDEAN) -> None:
         self._product, self._metric = product, metric
         self._n = n = start.size
+        self._dot, self._add_multiple = serial_kernels(n)
         self._capacity = max(BASIS_BYTES // (8 * n), 2)
         self._basis: list[Array] = []
         self._orthogonal = np.empty((n, n)) if n <= _REORTHOGONALIZE_UP_TO else None
@@ -71,10 +73,10 @@ class Lanczos:
 
     def expand(self, coordinates: Array) -> Array:
         """Return ``Q @ coordinates``."""
-        total = combine(self._basis, coordinates)
-        rest = coordinates[self._capacity :].tolist()
-        for weight, vector in zip(rest, islice(self._dropped_vectors(), len(rest)), strict=True):
-            add_multiple(vector, total, self._n, weight)
+        total, n, add_multiple = np.zeros(self._n), self._n, self._add_multiple
+        vectors = chain(self._basis, self._dropped_vectors())
+        for weight, vector in zip(coordinates.tolist(), vectors, strict=False):
+            add_multiple(vector, total, n, weight)
         return total
 
     def lowest_ritz_pair(self) -> tuple[float, Array]:
@@ -116,9 +118,9 @@ class Lanczos:
         vector, image, previous = state
         residual = self._product(vector)
         if previous is not None:
-            add_multiple(previous, residual, self._n, -coupling)
-        alpha = dot(vector, residual)
-        add_multiple(image, residual, self._n, -alpha)
+            self._add_multiple(previous, residual, self._n, -coupling)
+        alpha = self._dot(vector, residual)
+        self._add_multiple(image, residual, self._n, -alpha)
         if self._orthogonal is not None:
             self._orthogonal[k] = vector
             basis = images = self._orthogonal[: k + 1]
@@ -131,7 +133,8 @@ class Lanczos:
 
     def _normalized(self, image: Array, previous: Array | None) -> tuple[float, _State]:
         vector = self._metric.solve(image)
-        length = norm(image) if vector is image else metric_root(dot(vector, image))
+        squared = self._dot(vector, image)
+        length = math.sqrt(squared) if 1e-290 < squared < 1e290 else paired_norm(vector, image)
         if length > 1e-300:
             image *= 1 / length
             if vector is not image:

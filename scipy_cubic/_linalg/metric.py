@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from .cholesky import Factorizer
 from .convert import as_hessian, asymmetry, real_array
 from .forms import Explicit, Hessian, explicit
-from .vectors import Array, LinearMap, dot, norm
+from .vectors import Array, LinearMap, dot, largest, norm
 
 
 class Metric:
@@ -59,10 +59,10 @@ class _Weighted(Metric):
         return self._inverse(v)
 
     def norm(self, v: Array) -> float:
-        return metric_root(dot(v, self.dot(v)))
+        return paired_norm(v, self.dot(v))
 
     def dual_norm(self, v: Array) -> float:
-        return metric_root(dot(v, self.solve(v)))
+        return paired_norm(v, self.solve(v))
 
     def restrict(self, free: Array) -> Metric:
         if self.stored is None:
@@ -91,6 +91,17 @@ def metric_root(squared: float) -> float:
     if squared < 0:
         raise ValueError("metric is not positive definite: it gives a vector a negative norm.")
     return math.sqrt(squared)
+
+
+def paired_norm(v: Array, image: Array) -> float:
+    """Return ``sqrt(v @ image)``, for v and its image under B, without overflow or underflow."""
+    squared = dot(v, image)
+    if 1e-290 < squared < 1e290:
+        return math.sqrt(squared)
+    size, image_size = largest(v), largest(image)
+    if not (size and image_size):
+        return 0.0
+    return metric_root(dot(v / size, image / image_size)) * math.sqrt(size) * math.sqrt(image_size)
 
 
 def as_metric(value: Any, n: int) -> Metric:
