@@ -37,6 +37,15 @@ class Candidate(NamedTuple):
     spectrum: Spectrum = Spectrum(-math.inf, math.inf, 0.0, False)
 
     @property
+    def dual(self) -> float:
+        """A lower bound on the minimum."""
+        return self.point.fun - self.gap
+
+    def with_dual(self, dual: float) -> "Candidate":
+        """Return the candidate with the smaller of its own gap and the gap to `dual`."""
+        return self._replace(gap=min(self.gap, abs(self.point.fun - dual)))
+
+    @property
     def is_hard_case(self) -> bool:
         multiplier, spectrum = self.point.step.multiplier, self.spectrum
         distance = multiplier + spectrum.estimate

@@ -34,9 +34,9 @@ class _Projection(NamedTuple):
     multiplier: float
     norm: float
     fun: float
-    # The parts of the residual that come from each run.
+    # The residual that the run from g leaves, and the length taken along the probe's vector.
     krylov_error: float
-    probe_error: float
+    filling: float
 
 
 class TwoLanczos(GlobalSolver):
@@ -82,11 +82,12 @@ class TwoLanczos(GlobalSolver):
         krylov, floor = self._krylov, max(-self._probe.spectrum.estimate, 0.0)
         y, length, multiplier, slope, error = np.zeros(0), 0.0, 0.0, 0.0, 0.0
         if krylov.size:
-            system = self._tridiagonal()
-            y, length, multiplier, _ = system.minimize(term, EXACT, guess)
-            if multiplier < floor and (solution := system.at(floor, 0.0)):
-                y, length, _ = solution
-            slope, error = krylov.start_norm * float(y[0]), krylov.off_diagonal[-1] * float(y[-1])
+            y, length, multiplier, _ = self._tridiagonal().minimize(term, EXACT, guess)
+            error = abs(krylov.off_diagonal[-1] * float(y[-1]))
+            if multiplier < floor and (solution := self._least_residual(floor)):
+                y, error = solution
+                length = norm(y)
+            slope = krylov.start_norm * float(y[0])
         filling = 0.0
         if multiplier < floor:
             multiplier, target = floor, term.norm_at(floor)
@@ -94,35 +95,51 @@ class TwoLanczos(GlobalSolver):
             length = target
         length = min(length, term.radius)
         fun = (slope - multiplier * length * length) / 2 + term.value(length)
-        return _Projection(y, multiplier, length, fun, abs(error), filling * self._probe.residual)
+        return _Projection(y, multiplier, length, fun, error, filling)
 
     def _tridiagonal(self) -> Tridiagonal:
         krylov = self._krylov
         couplings = np.array(krylov.off_diagonal[:-1])
         return Tridiagonal(np.array(krylov.diagonal), couplings, krylov.start_norm)
 
+    def _least_residual(self, shift: float) -> tuple[Array, float] | None:
+        """Return the coordinates of the MINRES solution at a fixed shift, and its residual."""
+        system, size = self._tridiagonal(), self._krylov.size
+        solve = system.solver(shift, 0.0)
+        if solve is None:
+            return None
+        y, coupling = solve(-system.g), self._krylov.off_diagonal[-1]
+        last = solve(coupling * np.eye(1, size, size - 1)[0])
+        gain = math.hypot(1.0, norm(last))
+        error = coupling * float(y[-1]) / gain
+        return y - solve(error / gain * last), abs(error)
+
     def _run_to_advance(
         self, term: Regularizer, projection: _Projection, goal: float
     ) -> Lanczos | Probe | None:
         """Return the run that keeps the prediction from `goal`, or None if neither can help."""
         krylov, probe = self._krylov, self._probe
-        _, multiplier, length, fun, krylov_error, probe_error = projection
-        size = krylov.start_norm + multiplier * length
+        _, multiplier, length, fun, krylov_error, filling = projection
+        size, probe_error = krylov.start_norm + multiplier * length, filling * probe.residual
 
-        def is_enough(residual: float, lowest: float, share: float = 1.0) -> bool:
+        def is_enough(krylov_error: float, probe_error: float, lowest: float, share: float) -> bool:
+            residual = math.hypot(krylov_error, probe_error)
             gap = gap_bound(term, length, multiplier, residual, lowest)
+            if filling:  # This is what `_dual_value` will show, to first order.
+                gap = min(gap, filling * (krylov_error - (multiplier + lowest) * filling / 2))
             return residual <= share * goal * size and gap <= -share * goal * fun
 
-        if is_enough(math.hypot(krylov_error, probe_error), probe.spectrum.bound):
+        bound, estimate = probe.spectrum[:2]
+        if is_enough(krylov_error, probe_error, bound, 1.0):
             return None
+        is_probe_done = probe.is_sharp or is_enough(0.0, probe_error, bound, 0.35)
         if krylov.exhausted or krylov_error <= EPS * size:
-            is_probe_done = probe.is_sharp or is_enough(probe_error, probe.spectrum.bound, 0.4)
             return None if is_probe_done else probe
-        if probe.is_sharp or is_enough(probe_error, probe.spectrum.bound, 0.4):
+        if is_probe_done:
             return krylov
         # The probe leads, since a floor that is too low sends the other run after a wrong point.
-        is_krylov_done = is_enough(krylov_error, probe.spectrum.estimate, 0.6)
-        return probe if is_krylov_done or probe.lanczos.size < 2 * krylov.size else krylov
+        is_krylov_done = is_enough(krylov_error, 0.0, estimate, 0.65)
+        return probe if is_krylov_done or probe.lanczos.size < 4 * krylov.size else krylov
 
     def _candidate(self, term: Regularizer, projection: _Projection) -> Candidate:
         krylov, probe = self._krylov, self._probe
@@ -134,4 +151,21 @@ class TwoLanczos(GlobalSolver):
             if value < near and share > _NEAR_POLE * norm(projection.coordinates):
                 vectors.append(krylov.expand(coordinates))
             vectors.append(krylov.expand(projection.coordinates))
-        return by_spectrum(term, self.problem.best_in(term, vectors), probe.spectrum)
+        candidate = by_spectrum(term, self.problem.best_in(term, vectors), probe.spectrum)
+        if krylov.size and projection.filling:
+            return candidate.with_dual(self._dual_value(term, projection))
+        return candidate
+
+    def _dual_value(self, term: Regularizer, projection: _Projection) -> float:
+        """Return a lower bound on the minimum, from the solution at a shift beyond the bound.
+
+        In the hard case it is about ten times closer than the one from the step itself.
+        """
+        problem, spectrum = self.problem, self._probe.spectrum
+        shift = max(projection.krylov_error / projection.filling, spectrum.noise) - spectrum.bound
+        solution = self._least_residual(shift) if shift < math.inf else None
+        if solution is None:
+            return -math.inf
+        s = self._krylov.expand(solution[0])
+        point = problem.point(term, s, shift, problem.hessian.dot(s))
+        return by_spectrum(term, point, spectrum).dual

@@ -11,13 +11,18 @@ from ._certificate import Spectrum
 from ._problem import Problem
 
 # The chance, for the worst H, that the lowest eigenvalue is below the bound.
-RISK = 1e-4
+RISK = 1e-6
+# In the hard case the bound must come within 1e-8 of the Ritz value, where that certainty is dear
+# and a miss costs only about as much, relatively, as the distance missed. So the product of the
+# chance and the relative distance is held to `_EXPECTED_LOSS` instead.
+_EXPECTED_LOSS = 1e-10
+_GREATEST_RISK = 1e-2
 _BISECTIONS = 12
 
 
 def batch(size: int) -> int:
     """Return how many steps to take between checks, whose total cost is then linear in `size`."""
-    return 2 + size // 50
+    return 2 + size // 100
 
 
 def least_weight(lanczos: Lanczos, variance: float) -> float:
@@ -83,12 +88,17 @@ class Probe:
 
     def _distance_to_bound(self, value: float, noise: float) -> float:
         weight_below = self.lanczos.weight_below()
+
+        def is_excluded(distance: float) -> bool:
+            risk = min(max(-_EXPECTED_LOSS * value / distance, RISK), _GREATEST_RISK)
+            return weight_below(value - distance) < self._weight * (risk / RISK) ** 2
+
         near, far = noise, 10 * self.lanczos.scale
-        if not weight_below(value - far) < self._weight:
+        if not is_excluded(far):
             return math.inf
         for _ in range(_BISECTIONS):
             middle = math.sqrt(near) * math.sqrt(far)
-            if weight_below(value - middle) < self._weight:
+            if is_excluded(middle):
                 far = middle
             else:
                 near = middle

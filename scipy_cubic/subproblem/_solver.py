@@ -31,6 +31,12 @@ class Outcome(NamedTuple):
     status: Status
     nit: int
 
+    @property
+    def step(self) -> Step:
+        """The step for an optimizer, to which one that rounding has stalled is solved."""
+        is_solved = self.status in (Status.SOLVED, Status.STALLED)
+        return self.candidate.point.step._replace(is_solved=is_solved)
+
 
 class Iterations:
     """The iterations of one solve. Looping over it counts them, and stops at the limit."""
@@ -78,7 +84,7 @@ class GlobalSolver(Solver):
         """Yield better and better points, until no more progress can be made."""
 
     def step(self, term: Regularizer, accuracy: float) -> Step:
-        return self.minimize(term, None, None).candidate.point.step
+        return self.minimize(term, None, None).step
 
     def minimize(self, term: Regularizer, tol: float | None, maxiter: int | None) -> Outcome:
         problem, goal = self.problem, tol or DEFAULT_TOL
@@ -92,7 +98,7 @@ class GlobalSolver(Solver):
                 passes = not tol and candidate.meets_but_for_rounding(term, goal, problem.g_norm)
                 if (rank := (not passes, candidate.point.fun)) <= best_rank:
                     best, best_rank = candidate, rank
-                dual = max(dual, candidate.point.fun - candidate.gap)
+                dual = max(dual, candidate.dual)
             status = Status.STALLED if iterations.left > 0 else Status.MAXITER
         except EigensolverError:
             status = Status.EIGENSOLVER
@@ -100,8 +106,8 @@ class GlobalSolver(Solver):
             best = Candidate(problem.best_in(term, [problem.metric.solve(problem.g)]))
         elif status is Status.STALLED and not best_rank[0]:
             status = Status.SOLVED
-        elif best.point.fun > dual:
-            best = best._replace(gap=min(best.gap, best.point.fun - dual))
+        else:
+            best = best.with_dual(dual)
         return Outcome(best, status, iterations.count)
 
 
@@ -109,7 +115,7 @@ class ApproximateSolver(Solver):
     """A solver that has a stopping rule of its own, and no certificate."""
 
     def step(self, term: Regularizer, accuracy: float) -> Step:
-        return self.minimize(term, accuracy, None).candidate.point.step
+        return self.minimize(term, accuracy, None).step
 
 
 def stored_hessian(problem: Problem, name: str) -> Explicit:
