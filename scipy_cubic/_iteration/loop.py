@@ -49,6 +49,10 @@ class Stepper(ABC):
         """Return a lower point along negative curvature, if the method looks for one."""
         return None
 
+    def review(self, point: Point, status: int, message: str) -> tuple[int, str]:
+        """Return the verdict on the last point, amended by what only the method knows."""
+        return status, message
+
     def restart(self) -> None:
         """Forget what was learnt from steps whose derivatives have since been improved."""
         return
@@ -87,7 +91,7 @@ def _iterate(run: Run, stepper: Stepper) -> tuple[int, str]:
                 stepper.restart()
                 continue
             if trial is None and (trial := stepper.escape(point)) is None:
-                return stopping.verdict(point)
+                return stepper.review(point, *stopping.verdict(point))
             second_order.observe(point, trial)
         except NotFiniteError as error:
             second_order.recover(error)
@@ -99,7 +103,7 @@ def _iterate(run: Run, stepper: Stepper) -> tuple[int, str]:
 
 def _start(run: Run) -> Point:
     objective = run.objective
-    point = run.progress.replace(objective.at(run.problem.x0))
+    point = run.progress.replace(objective.at(objective.nearest(run.problem.x0)))
     if not np.isfinite(point.f):
         fault = f"fun is {point.f} at x0"
     elif not objective.differentiate(point):

@@ -24,7 +24,7 @@ def gradient_is_noise(objective: Objective, point: Point, reach: float, floor: f
 
     def change(distance: float, variant: int) -> Array:
         x = point.x + distance * scale * generic_direction(scale.size, variant)
-        g = objective.gradient(x if objective.box is None else objective.box.clip(x))
+        g = objective.gradient(objective.nearest(x))
         return np.nan_to_num(np.abs(g - point.g), nan=0.0, posinf=0.0)
 
     noise = np.zeros(scale.size) if objective.differences is None else objective.differences.error

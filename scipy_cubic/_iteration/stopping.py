@@ -41,6 +41,7 @@ class Stopping:
         self._is_newton_step_tested = False
         # Set by a method whose search for a lower point met only values that are not finite.
         self.is_blocked = False
+        self.max_idle = _MAX_IDLE
 
     def begin(self, point: Point) -> None:
         self._first_f = self._lowest_f = point.f
@@ -57,7 +58,7 @@ class Stopping:
         # The probes cost gradients, so they are made at doubling intervals.
         if self._idle & (self._idle - 1) == 0 and self._is_noise is None:
             self._is_noise = self._gradient_is_noise(point, 10 * self._objective.precision) or None
-        return bool(self._is_noise) or self._idle >= _MAX_IDLE
+        return bool(self._is_noise) or self._idle >= self.max_idle
 
     def ends_search(
         self, point: Point, step: Step, rejections: int, *, may_converge: bool = True
@@ -136,7 +137,7 @@ class Stopping:
             self._idle = min(self._idle, 1)
             self._forget_point()
             return point
-        if is_met or self._reason or self._noise_measurements == 2 or self._stalled_in_noise(point):
+        if is_met or self._reason or self._is_noise or self._noise_measurements == 2:
             return None
         self._noise_measurements += 1
         noise = 10 * rounding.noise_of_value(objective, point)

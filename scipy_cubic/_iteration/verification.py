@@ -86,8 +86,9 @@ def gradient_is_wrong(objective: Objective, point: Point) -> bool:
             return False
 
     def unexplained(s: Array) -> tuple[float, float]:
-        ahead, behind = (objective.step_from(point, move).f - point.f for move in (s, -s))
-        return (ahead - behind) / 2 - dot(point.g, s), abs(ahead + behind) / 2
+        trials = (objective.step_from(point, move) for move in (s, -s))
+        ahead, behind = (each.f - point.f - dot(point.g, each.x - x) for each in trials)
+        return (ahead - behind) / 2, abs(ahead + behind) / 2
 
     odd, even = unexplained(step)
     if not abs(odd) > even + 100 * objective.noise(point.f):

@@ -14,6 +14,7 @@ from .box import Box
 from .calls import Caller, UserFunction
 from .gradients import DifferenceGradient
 from .options import SCHEMES, Options
+from .projection import Projection
 
 SINGLE_EPS = float(np.finfo(np.float32).eps)
 # Empirical: the rounding error of a typical objective, in units of its last place.
@@ -43,6 +44,8 @@ class Objective:
         An absolute error of `fun` that was found by probing.
     differences
         The source of gradients, if the user gave no `jac`.
+    projection
+        The feasible set, if a method takes it in that form instead of a box.
     """
 
     def __init__(
@@ -62,6 +65,7 @@ class Objective:
         self.n, self.box, self._x0 = x0.size, box, x0
         self.fun = UserFunction(fun, args, caller)
         self.jac = UserFunction(jac, args, caller) if callable(jac) else None
+        self.projection: Projection | None = None
         self.precision = EPS
         self.measured_noise = 0.0
         self._may_be_single = True
@@ -82,9 +86,15 @@ class Objective:
     def at(self, x: Array) -> Point:
         return Point(x, self._scalar(self.fun(x)))
 
+    def nearest(self, x: Array) -> Array:
+        """Return the feasible point that is nearest to `x`."""
+        if self.projection is not None:
+            return self.projection(x)
+        return x if self.box is None else self.box.clip(x)
+
     def step_from(self, point: Point, s: Array) -> Point:
-        """Evaluate at ``point.x + s``, or at the nearest point of the box."""
-        return self.at(point.x + s if self.box is None else self.box.move(point.x, s))
+        """Evaluate at ``point.x + s``, or at the nearest feasible point."""
+        return self.at(self.nearest(point.x + s) if self.box is None else self.box.move(point.x, s))
 
     def differentiate(self, point: Point) -> bool:
         """Give `point` its gradient, unless it has one. Return whether that is finite."""
@@ -92,11 +102,13 @@ class Objective:
             point.g = g = self.gradient(point.x, point.f)
             size = norm(g)
             if size < math.inf:
-                is_free = self.box is None
+                is_free = self.box is None and self.projection is None
                 point.optimality = size if is_free else norm(self.projected_gradient(point))
         return point.optimality < math.inf
 
     def projected_gradient(self, point: Point) -> Array:
+        if self.projection is not None:
+            return self.projection.projected_gradient(point.x, point.g, self.typical)
         return point.g if self.box is None else self.box.projected_gradient(point.x, point.g)
 
     def gradient(self, x: Array, f: float | None = None) -> Array:
