@@ -12,19 +12,11 @@ from .._problem.options import Options
 from ..subproblem._models.base import Step
 from ..subproblem._regularizers import Cubic, Power, Regularizer, TrustRegion, power
 
-P = dict(
-    ext=1.05,
-    good=0.75,
-    poor=0.25,
-    down=10.0,
-    up=2.0,
-    cap=1e9,
-    lo=0.1,
-    hi=0.5,
-    grow=4.0,
-    floor=1e-3,
-    first=1.0,
-)
+# The shares of the predicted decrease above which a step is good, and below which it is poor.
+_GOOD, _POOR = 0.5, 0.25
+# The most that one step may be longer than the one before.
+_GROWTH = 3.0
+_WEIGHT_CUT = 100.0
 
 
 def _bounded(value: float) -> float:
@@ -59,7 +51,7 @@ class Control(ABC):
 
     def first_term(self, point: Point, metric: Metric) -> Regularizer:
         """Ask for a step about as long as x, which is the only length known at the start."""
-        self._ask_for(self._first_radius or P["first"] * max(1.0, metric.norm(point.x)))
+        self._ask_for(self._first_radius or max(1.0, metric.norm(point.x)))
         self._first_radius = None
         assert self.term is not None
         return self.term
@@ -77,7 +69,7 @@ class Control(ABC):
         fraction = -step.slope / (2 * excess) if 0 < excess < math.inf else 0.25
         assert self.term is not None
         length = step.norm if step.norm < math.inf else min(self.term.radius, 1.0)
-        self._ask_for(min(max(fraction, P["lo"]), P["hi"]) * min(length, self.term.radius))
+        self._ask_for(min(max(fraction, 0.1), 0.5) * min(length, self.term.radius))
 
     def _ask_for(self, length: float) -> None:
         self.term = TrustRegion(min(_bounded(length), self._max_radius))
@@ -92,9 +84,9 @@ class Radius(Control):
 
     def accept(self, step: Step, decrease: float, stretch: float) -> None:
         assert self.term is not None
-        if decrease > P["good"] * step.decrease:
-            self._ask_for(max(P["grow"] * stretch * step.norm, self.term.radius * P.get("keep", 0)))
-        elif decrease < P["poor"] * step.decrease:
+        if decrease > _GOOD * step.decrease:
+            self._ask_for(_GROWTH * stretch * step.norm)
+        elif decrease < _POOR * step.decrease:
             self._ask_for(step.norm / 2)
         self.weight = self.term.radius
 
@@ -103,7 +95,8 @@ class Weight(Control):
     """Adaptive regularization of order `p`.
 
     To get a step of a chosen length, it solves the trust-region problem. That step also minimizes
-    the regularized model, for the weight that its multiplier shows.
+    the regularized model, for the weight that its multiplier shows. The term includes a ball that
+    limits the steps' growth, so the weight can fall fast without causing rejections.
     """
 
     def __init__(self, options: Options, p: float) -> None:
@@ -114,23 +107,23 @@ class Weight(Control):
 
     def accept(self, step: Step, decrease: float, stretch: float) -> None:
         weight = self._weight_of(step)
-        if decrease > P["good"] * step.decrease:
-            weight /= P["down"] * stretch ** P.get("se", 0)
-        elif decrease < P["poor"] * step.decrease:
-            weight *= P["up"]
-        self._set(weight, P["cap"] * stretch * step.norm)
+        if decrease > _GOOD * step.decrease:
+            weight /= _WEIGHT_CUT
+        elif decrease < _POOR * step.decrease:
+            weight *= 2
+        self._set(weight, _GROWTH * stretch * step.norm)
 
     def _weight_of(self, step: Step) -> float:
         if isinstance(self.term, Power):
             return self.term.sigma
         # A Newton step has no multiplier, so take one that would have changed it little.
         length = _bounded(step.norm)
-        multiplier = max(step.multiplier, P["floor"] * step.curvature / length / length)
+        multiplier = max(step.multiplier, 1e-3 * step.curvature / length / length)
         return multiplier / _bounded(power(length, self._p - 2))
 
-    def _set(self, weight: float, cap=math.inf) -> None:
+    def _set(self, weight: float, radius: float = math.inf) -> None:
         self.weight = _bounded(weight)
-        self.term = Power(self.weight, self._p, min(self._max_radius, _bounded(cap)))
+        self.term = Power(self.weight, self._p, min(self._max_radius, _bounded(radius)))
 
 
 class Lipschitz(Weight):

@@ -6,13 +6,15 @@ from .._linalg.vectors import largest
 from .._problem.objective import Point
 from ..subproblem._models.base import Model, Step, measured
 from ..subproblem._models.direct import Line
-from . import control as C
+from .bending import bent
 from .control import Control
 from .loop import Run, Stepper
 
 _MAX_REJECTIONS = 200
 # Empirical: after this many rejections in a row, an estimated Hessian is to blame.
 _REJECTIONS_BEFORE_SHARPENING = 3
+# Empirical: a step is doubled if f falls by this multiple of the prediction. On x⁴ it is 1.2.
+_BEATS_MODEL = 1.15
 _MAX_DOUBLINGS = 30
 _MAX_IDLE_ESCAPES = 5
 
@@ -25,21 +27,27 @@ class RegularizedSteps(Stepper):
         self._second_order, self._control = run.second_order, control
         self._radius = run.options.max_trust_radius
         self._idle_escapes = 0
+        self._previous: Point | None = None
 
     def restart(self) -> None:
         self._control.restart()
+        self._previous = None
 
     def advance(self, point: Point) -> Point | None:
         second_order = self._second_order
         model = second_order.model(point)
         for rejections in range(_MAX_REJECTIONS):
-            if rejections == _REJECTIONS_BEFORE_SHARPENING and second_order.sharpen(point):
+            if (
+                rejections == _REJECTIONS_BEFORE_SHARPENING
+                and self._previous
+                and second_order.sharpen(point)
+            ):
                 model = second_order.model(point)
             step = self._propose(point, model)
             if self._stopping.ends_search(point, step, rejections):
                 return None
-            trial = self._evaluate(point, step)
-            if accepted := self._judge(point, trial, step):
+            step = self._bent(point, model, step)
+            if accepted := self._judge(point, self._evaluate(point, step), step):
                 return accepted
         return None
 
@@ -78,6 +86,19 @@ class RegularizedSteps(Stepper):
         step = model.step(term, self._second_order.accuracy)
         return step.scaled(self._radius / step.norm) if step.norm > self._radius else step
 
+    def _bent(self, point: Point, model: Model, step: Step) -> Step:
+        # An estimated Hessian fits the last step by construction, so it shows no third derivative.
+        if (
+            self._previous is None
+            or self._control.is_global
+            or self._second_order.source.is_estimate
+        ):
+            return step
+        # The correction lengthens a step by at most a half.
+        if 2 * step.norm > self._radius or (inverse := model.inverse()) is None:
+            return step
+        return bent(step, self._previous, point, self._second_order.site(point).hessian, inverse)
+
     def _evaluate(self, point: Point, step: Step) -> Point:
         """Evaluate the trial point, unless rounding has spoilt the step."""
         if 0 <= step.decrease < math.inf and largest(step.s) < math.inf:
@@ -94,7 +115,7 @@ class RegularizedSteps(Stepper):
                 farthest, stretch = self._extended(point, trial, step, decrease)
             if self._objective.differentiate(farthest):
                 control.accept(step, decrease, stretch)
-                self.weight = control.weight
+                self.weight, self._previous = control.weight, point
                 return farthest
             decrease = math.nan
         control.reject(step, decrease)
@@ -105,7 +126,7 @@ class RegularizedSteps(Stepper):
     ) -> tuple[Point, float]:
         """Double a step that beat the model while f falls: values are cheaper than Hessians."""
         stretch = 1.0
-        if decrease < C.P["ext"] * step.decrease:
+        if decrease < _BEATS_MODEL * step.decrease:
             return trial, stretch
         for _ in range(_MAX_DOUBLINGS):
             if 2 * stretch * step.norm > self._radius:

@@ -8,14 +8,17 @@ import numpy as np
 from scipy.linalg import blas
 from scipy.optimize import HessianUpdateStrategy
 
+from .._linalg.cholesky import dense_factor
 from .._linalg.convert import as_hessian
 from .._linalg.forms import Dense, Explicit, Hessian, LowRank
 from .._linalg.vectors import Array, all_finite, dot, norm
-from .hessians import Source
-from .objective import Point
+from .hessians import Differenced, Source
+from .objective import Objective, Point
 
 # The largest order for which a result holds dense matrices that the run itself did not need.
 DENSE_RESULT_LIMIT = 1000
+# Empirical: a difference Hessian of this order is worth its price even in the shortest run.
+_ALWAYS_AFFORDABLE = 20
 
 
 class _Estimated(Source):
@@ -44,19 +47,24 @@ def _first_scale(point: Point) -> float:
     return point.optimality / max(1.0, norm(point.x)) or 1.0
 
 
-class SymmetricRankOne(_Estimated):
-    """SR1 updates from a scaled identity, restarted from a difference Hessian now and then."""
+class DenseUpdates(_Estimated):
+    """Updates from a scaled identity, restarted from a difference Hessian now and then."""
 
-    def __init__(self, exact: Source, n: int, first: Array | None) -> None:
+    def __init__(self, exact: Source, objective: Objective, first: Array | None) -> None:
         super().__init__(exact)
-        self._matrix = first
-        self._age, self._lifetime = 0, 2 * n + 10
+        self._objective, self._matrix = objective, first
+        self._products = Differenced(objective, "2-point", None)
+        self._steps = self._age = 0
 
     def at(self, point: Point) -> Hessian:
-        hessian = super().at(point)
-        if not self.is_estimate:
-            assert isinstance(hessian, Explicit)
-            self._matrix, self._age = hessian.toarray(), 0
+        if self.is_estimate:
+            return self._estimate_at(point)
+        # A few products answer the question at hand, where n would outweigh the whole run.
+        if point.x.size > 2 * self._steps + _ALWAYS_AFFORDABLE:
+            return self._products.at(point)
+        hessian = self._exact.at(point)
+        assert isinstance(hessian, Explicit)
+        self._matrix, self._age = hessian.toarray(), 0
         return hessian
 
     def _estimate_at(self, point: Point) -> Hessian:
@@ -69,15 +77,45 @@ class SymmetricRankOne(_Estimated):
         if self._matrix is None:
             scale = norm(y) / norm(s)
             self._matrix = (scale if 0 < scale < math.inf else 1.0) * np.eye(s.size, order="F")
-        error = y - self._matrix.dot(s)
-        along = dot(error, s)
-        # The usual guard on the denominator (Nocedal and Wright, equation 6.26).
-        if abs(along) > 1e-8 * norm(error) * norm(s):
-            error /= math.sqrt(abs(along))
-            updated = blas.dger(math.copysign(1.0, along), error, error, a=self._matrix)
-            self._matrix = updated if all_finite(updated) else self._matrix
+        if (curvature := dot(s, y)) > 1e4 * self._objective.noise(old.f):
+            # The values of f turn the mean curvature along the step into that at its end
+            # (Zhang, Deng and Chen, 1999). The limits keep it positive and of the same order.
+            shift = 6 * (old.f - new.f) + 3 * (dot(old.g, s) + dot(new.g, s))
+            y += min(max(shift, -0.7 * curvature), 2 * curvature) / norm(s) * (s / norm(s))
+        self._matrix = secant_update(self._matrix, s, y)
+        self._steps += 1
         self._age += 1
-        self.is_estimate = self._age < self._lifetime
+        self.is_estimate = self._age < 2 * s.size + 10  # Empirical.
+
+    def retreat(self) -> None:
+        super().retreat()
+        self._products.retreat()
+
+    def estimate(self) -> Array | None:
+        return self._matrix
+
+
+def secant_update(matrix: Array, s: Array, y: Array) -> Array:
+    """Return a matrix that maps `s` to `y`, by SR1, or by BFGS where SR1 would mislead.
+
+    SR1 is the more accurate, but it can invent negative curvature from a step that met none.
+    """
+    image = matrix.dot(s)
+    error = y - image
+    along, curvature = dot(error, s), dot(y, s)
+    # The usual guard on the denominator (Nocedal and Wright, equation 6.26).
+    is_safe = abs(along) > 1e-8 * norm(error) * norm(s)
+    updated = _plus_outer(matrix, error, along) if is_safe else matrix
+    is_doubtful = not is_safe or (along < 0 and dense_factor(updated, 0.0) is None)
+    if is_doubtful and curvature > 0 and dense_factor(matrix, 0.0) is not None:
+        updated = _plus_outer(_plus_outer(matrix, y, curvature), image, -dot(image, s))
+    return updated if all_finite(updated) else matrix
+
+
+def _plus_outer(matrix: Array, v: Array, divisor: float) -> Array:
+    """Return ``matrix + v vᵀ / divisor``, exactly symmetric."""
+    v = v / math.sqrt(abs(divisor))
+    return blas.dger(math.copysign(1.0, divisor), v, v, a=matrix)
 
 
 class Strategy(_Estimated):

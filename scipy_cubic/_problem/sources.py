@@ -15,7 +15,7 @@ from .calls import Caller, UserFunction
 from .hessians import Differenced, Source, SuppliedMatrix, SuppliedProducts, read_sparsity
 from .objective import Objective
 from .options import SCHEMES, Options
-from .quasi_newton import LimitedMemory, Strategy, SymmetricRankOne
+from .quasi_newton import DenseUpdates, LimitedMemory, Strategy
 
 # Empirical: up to this order, a dense model saves more gradients than its algebra costs.
 DENSE_LIMIT = 200
@@ -63,7 +63,7 @@ def own_approximation(objective: Objective, options: Options) -> Source:
     if options.hess_sparsity is not None or not options.quasi_newton:
         return exact
     if n <= DENSE_LIMIT:
-        return SymmetricRankOne(exact, n, first)
+        return DenseUpdates(exact, objective, first)
     return LimitedMemory(exact, n, options.maxcor)
 
 

@@ -37,6 +37,7 @@ class System(ABC):
         self.g = g
         self._downhill = -g
         self.factorizations = 0
+        self.latest: LinearMap | None = None
 
     @abstractmethod
     def solver(self, floor: float, distance: float) -> LinearMap | None:
@@ -52,7 +53,7 @@ class System(ABC):
 
     def at(self, floor: float, distance: float) -> _Solution | None:
         self.factorizations += 1
-        solve = self.solver(floor, distance)
+        self.latest = solve = self.solver(floor, distance)
         if solve is None:
             return None
         s = solve(self._downhill)
@@ -104,14 +105,14 @@ class System(ABC):
                 ceiling = length
             distance = max(distance + change, nearest)
             solution = self.at(floor, distance)
-        return self._fitted(s, length, multiplier, term)
+        return self._fitted(s, length, floor, distance, term)
 
     def _beside_pole(self, term: Regularizer) -> tuple[float, float, _Solution]:
         """Return the pole, and the least distance from it that works, with its solution."""
         floor = max(-self.lowest[0], 0.0)
         size = norm(self.g)
         # The multiplier for H = 0 is the only scale that a singular matrix leaves.
-        scale = term._intersect(0.0, 0.0, 1 / size) if size > TINY else 1.0
+        scale = term._intersect(0.0, 0.0, 1 / size) if size > TINY else abs(self.lowest[0])
         distance = max(self.margin * floor, EPS * EPS * scale, 1e-290)
         while distance < math.inf:
             if solution := self.at(floor, distance):
@@ -120,13 +121,22 @@ class System(ABC):
         raise Breakdown("No shift makes the Hessian positive definite.")
 
     def _fitted(
-        self, s: Array, length: float, multiplier: float, term: Regularizer
+        self, s: Array, length: float, floor: float, distance: float, term: Regularizer
     ) -> tuple[Array, float, float, bool]:
         """Give `s` the norm that goes with the multiplier, at the least cost to the model."""
+        multiplier = floor + distance
         target = term.norm_at(multiplier)
         if length <= target and (multiplier == 0 or self.lowest[0] >= 0):
             return s, length, multiplier, False
         value, vector = self.lowest
+        if length > target and (solve := self.solver(floor, distance)):
+            # If the lowest eigenvalue is repeated, the excess lies along the eigenvector that s
+            # itself picks out.
+            unit = s / length
+            vector = solve(unit)
+            size = norm(vector)
+            vector = vector / size
+            value = dot(vector, unit) / size - multiplier
         along = dot(s, vector)
         room = along * along + (target - length) * (target + length)
         stretch = target / length - 1 if length else math.inf

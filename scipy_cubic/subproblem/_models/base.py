@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..._linalg.forms import Hessian
 from ..._linalg.metric import Metric
-from ..._linalg.vectors import Array, dot
+from ..._linalg.vectors import Array, LinearMap, dot
 from .._regularizers import Regularizer
 
 
@@ -50,6 +50,10 @@ class Model(ABC):
         `accuracy` is the relative residual to which an iterative model solves
         ``(H + λB) s = -g``. The norm may exceed the term's radius by the fraction `SLACK`.
         """
+
+    def inverse(self) -> LinearMap | None:
+        """Return a solver for about the last step's ``H + λB``, if the model has one at hand."""
+        return None
 
 
 # A step's length matters far less than its direction, so λ is found only roughly.

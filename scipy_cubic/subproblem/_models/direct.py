@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._linalg.vectors import dot
+from ..._linalg.vectors import LinearMap, dot
 from .._regularizers import Regularizer
 from .._secular import SmallDense, System
 from .base import SLACK, Model, Step
@@ -18,6 +18,9 @@ class Direct(Model):
         s, length, multiplier, _ = self.system.minimize(term, SLACK)
         slope = dot(self.system.g, s)
         return Step(s, length, multiplier, slope, -slope - multiplier * length * length)
+
+    def inverse(self) -> LinearMap | None:
+        return self.system.latest
 
 
 class Line(Model):

@@ -6,7 +6,7 @@ from ..._linalg import costs
 from ..._linalg.cholesky import Factorizer
 from ..._linalg.forms import Explicit
 from ..._linalg.metric import Metric
-from ..._linalg.vectors import EPS, Array, Breakdown, dot
+from ..._linalg.vectors import EPS, Array, Breakdown, LinearMap, dot
 from .._regularizers import Regularizer
 from .base import Model, Step
 from .subspace import Subspace
@@ -67,6 +67,9 @@ class Factored(Model):
                 break  # The factor is as good as it can be, so rounding is what remains.
             self._factorize(term)
         return subspace.current_step()
+
+    def inverse(self) -> LinearMap | None:
+        return self._factors.latest if self._is_current else None
 
     def _converge(self, term: Regularizer, accuracy: float) -> bool:
         """Iterate with the latest factor, for as long as that beats making a new one."""

@@ -222,3 +222,6 @@ class _KrylovFirst(Model):
                 self._successor = site.model(self._g, self._free)
                 del self._krylov, lanczos  # The basis may be most of the memory in use.
         return self._successor.step(term, accuracy)
+
+    def inverse(self) -> LinearMap | None:
+        return self._successor and self._successor.inverse()
