@@ -2,11 +2,13 @@
 
 from . import subproblem
 from ._methods.arc import arc
+from ._methods.augmented_lagrangian import augmented_lagrangian
 from ._methods.cubic_newton import cubic_newton
 from ._methods.damped_newton import damped_newton
 from ._methods.for_shgo import for_shgo
 from ._methods.gradient_descent import gradient_descent
 from ._methods.newton import newton
+from ._methods.quadratic_penalty import quadratic_penalty
 from ._methods.regularized_newton import regularized_newton
 from ._methods.trust_region import trust_region
 
@@ -14,11 +16,13 @@ __version__ = "0.1.0"
 
 __all__ = [
     "arc",
+    "augmented_lagrangian",
     "cubic_newton",
     "damped_newton",
     "for_shgo",
     "gradient_descent",
     "newton",
+    "quadratic_penalty",
     "regularized_newton",
     "subproblem",
     "trust_region",

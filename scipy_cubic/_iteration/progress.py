@@ -33,6 +33,8 @@ class Progress:
         The last accepted point, and the lowest. Within f's noise, the gradient decides.
     """
 
+    columns = _COLUMNS
+
     def __init__(self, problem: Problem, second_order: SecondOrder) -> None:
         self._problem, self._second_order, options = problem, second_order, problem.options
         self.nit = 0
@@ -51,20 +53,23 @@ class Progress:
 
     def begin(self) -> None:
         if self._problem.options.disp:
-            print("".join(name.rjust(len(format(0, spec))) for name, spec in _COLUMNS.items()))
+            print("".join(name.rjust(len(format(0, spec))) for name, spec in self.columns.items()))
         if self._is_watched:
             self._add_row(0.0)
 
     def record(self, point: Point, weight: float) -> None:
         self.nit += 1
         previous, self.current, self.weight = self.current, point, weight
-        gain, noise = self.best.f - point.f, self._problem.objective.noise(point.f)
-        if gain > noise or (gain >= -noise and point.optimality <= self.best.optimality):
+        if self.is_better(point):
             self.best = point
         if self._is_watched:
             self._add_row(norm(point.x - previous.x))
         if self._problem.callback is not None:
             self._problem.callback(self.state(point))
+
+    def is_better(self, point: Point) -> bool:
+        gain, noise = self.best.f - point.f, self._problem.objective.noise(point.f)
+        return gain > noise or (gain >= -noise and point.optimality <= self.best.optimality)
 
     def state(self, point: Point) -> OptimizeResult:
         """Return the fields that the callback's argument and the result have in common."""
@@ -83,7 +88,7 @@ class Progress:
         )
 
     def history(self) -> dict[str, Array]:
-        return {name: np.array([row[name] for row in self.rows]) for name in _COLUMNS}
+        return {name: np.array([row[name] for row in self.rows]) for name in self.columns}
 
     def _add_row(self, step: float) -> None:
         options, state = self._problem.options, self.state(self.current)
@@ -91,6 +96,6 @@ class Progress:
         if options.return_all:
             self.points.append(state.x)
         if options.history:
-            self.rows.append({name: state[name] for name in _COLUMNS})
+            self.rows.append({name: state[name] for name in self.columns})
         if options.disp:
-            print("".join(format(state[name], spec) for name, spec in _COLUMNS.items()), flush=True)
+            print("".join(format(state[name], spec) for name, spec in self.columns.items()), flush=True)

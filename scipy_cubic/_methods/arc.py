@@ -5,12 +5,12 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from .._iteration.constrained.driver import solve_constrained
 from .._iteration.control import Weight
-from .._iteration.loop import Run, Stepper, solve
+from .._iteration.loop import Run, Stepper
 from .._iteration.regularized import RegularizedSteps
 from .._problem import checks
 from .._problem.problem import read_problem
-from .._problem.refusals import refuse_constraints
 
 
 def arc(
@@ -59,8 +59,7 @@ def arc(
     """
     make_stepper = partial(arc_steps, power=checks.number(power, "power", 2.0))
     problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, callback, options)
-    refuse_constraints(constraints, "arc")
-    return solve(problem, make_stepper)
+    return solve_constrained(problem, constraints, make_stepper)
 
 
 def arc_steps(run: Run, power: float = 3.0) -> Stepper:

@@ -4,11 +4,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from .._iteration.constrained.driver import solve_constrained
 from .._iteration.control import Radius
-from .._iteration.loop import Run, Stepper, solve
+from .._iteration.loop import Run, Stepper
 from .._iteration.regularized import RegularizedSteps
 from .._problem.problem import read_problem
-from .._problem.refusals import refuse_constraints
 
 
 def trust_region(
@@ -48,8 +48,7 @@ def trust_region(
     [1.0, 1.0]
     """
     problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, callback, options)
-    refuse_constraints(constraints, "trust_region")
-    return solve(problem, trust_region_steps)
+    return solve_constrained(problem, constraints, trust_region_steps)
 
 
 def trust_region_steps(run: Run) -> Stepper:

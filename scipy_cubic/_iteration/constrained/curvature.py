@@ -1,0 +1,179 @@
+"""The Hessian of the Lagrangian, from whichever second derivatives were given."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._linalg.convert import NotFiniteError
+from ..._linalg.discovery import Discovery
+from ..._linalg.forms import Explicit, Hessian, Products, explicit
+from ..._linalg.structure import dense_structure
+from ..._linalg.vectors import Array
+from ..._problem import checks
+from ..._problem.constraints_blocks import NonlinearBlock, has_finite_entries
+from ..._problem.difference_hessian import DifferenceProducts
+from ..._problem.status import NO_PROGRESS, Stop
+from ..verification import HessianWatch
+from .estimates import Estimates
+from .merit import Lagrangian
+from .program import Iterate, Program
+from .units import Units
+
+_MAX_ESTIMATED_ENTRIES = 10**7
+_MAX_RECOVERIES = 8
+# Empirical: a solve by products takes at least this many, so a structure may cost as much.
+_LEAST_PRODUCTS = 30
+
+
+class Curvature:
+    """Adds the Hessians that the user gave to estimates or differences of the others."""
+
+    def __init__(
+        self, program: Program, units: Units, rng: Callable[[], np.random.Generator]
+    ) -> None:
+        self._program, self._rng, self._first_size = program, rng, units.f
+        self._has_objective = not program.problem.source.is_estimate
+        self._trusts_user = True
+        self._objective_at: tuple[Array, Hessian] | None = None
+        self._latest: tuple[Array, float, Array, Hessian] | None = None
+        self._discovery: Discovery | None = None
+        self._operator: Hessian | None = None
+        self._stretch, self._recoveries = 1.0, 0
+        self._plan()
+
+    def at(self, point: Iterate, y: Array, share: float = 1.0) -> Hessian:
+        """Return the Hessian of ``share * f + y @ c``."""
+        if self._latest is not None:
+            x, latest_share, latest_y, hessian = self._latest
+            if x is point.x and latest_share == share and np.array_equal(latest_y, y):
+                return hessian
+        parts = self._given(point, y, share) + self._missing(point, y, share)
+        hessian = self._stored(total(parts, self._program.n))
+        if isinstance(hessian, Explicit) and not has_finite_entries(hessian.matrix):
+            raise NotFiniteError("the Hessian of the Lagrangian")
+        self._latest = point.x, share, y, hessian
+        return hessian
+
+    @property
+    def has_estimates(self) -> bool:
+        return self._estimates is not None
+
+    def observe(self, old: Iterate, new: Iterate) -> None:
+        self._recoveries = 0
+        if self._estimates is not None:
+            self._estimates.observe(old, new)
+
+    def measure(self, point: Iterate, basis: Array | None = None) -> bool:
+        """Replace estimates by differences, as `Estimates.measure` does."""
+        if self._estimates is None or not self._estimates.measure(point, basis):
+            return False
+        self._latest = None
+        return True
+
+    def verify(self, point: Iterate) -> bool:
+        """Drop the user's Hessians if differences contradict them. Return whether they did."""
+        share = float(self._has_objective and self._program.problem.source.function is not None)
+        y = np.where(self._is_given, point.y, 0.0)
+        if not (share or y.any()):
+            return False
+        lagrangian = Lagrangian(self._program, share, y, point)
+        hessian = total(self._given(point, y, share), self._program.n)
+        if fault := HessianWatch(lagrangian).fault(hessian, lagrangian.origin(), None):
+            self._distrust(fault)
+        return fault is not None
+
+    def recover(self, error: NotFiniteError) -> None:
+        """Carry on after a matrix or a product that is not finite, or stop if it keeps coming."""
+        self._recoveries += 1
+        self._latest = self._objective_at = None
+        if self._recoveries > _MAX_RECOVERIES:
+            message = f"No further progress is possible: {error.name} holds NaN or infinity."
+            raise Stop(self._program.problem.caller, NO_PROGRESS, message)
+        if self._trusts_user and "value of hess" in error.name:
+            self._distrust("holds NaN or infinity")
+        else:
+            self._stretch *= -0.3
+            self._program.problem.source.retreat()
+
+    def _plan(self) -> None:
+        """Sort the functions into those with a Hessian, and those that need one found."""
+        program, constraints = self._program, self._program.constraints
+        is_curved = constraints.per_row(each.fun is not None for each in constraints.blocks)
+        self._is_given = constraints.per_row(
+            self._trusts_user and each.hess is not None for each in constraints.blocks
+        )
+        self._is_missing = is_curved & ~self._is_given
+        functions = np.flatnonzero(np.concatenate([[not self._has_objective], self._is_missing]))
+        self._estimates = None
+        if constraints.is_dense and 0 < functions.size * program.n**2 <= _MAX_ESTIMATED_ENTRIES:
+            first = self._first_size / program.scale(program.problem.x0) ** 2
+            self._estimates = Estimates(program, functions, first)
+
+    def _distrust(self, fault: str) -> None:
+        checks.warn(
+            f"The Hessian of the objective or of a constraint {fault}. The run goes on with its "
+            "own approximation. scipy_cubic.diagnostics.check_derivatives tests the derivatives."
+        )
+        self._has_objective = self._trusts_user = False
+        self._latest = None
+        self._plan()
+
+    def _given(self, point: Iterate, y: Array, share: float) -> list[Hessian]:
+        parts, constraints = [], self._program.constraints
+        if share and self._has_objective:
+            if self._objective_at is None or self._objective_at[0] is not point.x:
+                self._objective_at = point.x, self._program.problem.source.at(point)
+            parts.append(self._objective_at[1])
+        weights = constraints.split(np.where(self._is_given, y, 0.0))
+        for block, part in zip(constraints.blocks, weights, strict=True):
+            if isinstance(block, NonlinearBlock) and part.any():
+                parts.append(block.hessian(point.x, part))
+        return parts
+
+    def _missing(self, point: Iterate, y: Array, share: float) -> list[Hessian]:
+        if self._estimates is not None:
+            return [explicit(self._estimates.combined(share, y))]
+        share, y = share * (not self._has_objective), np.where(self._is_missing, y, 0.0)
+        if not (share or y.any()):
+            return []
+        lagrangian = Lagrangian(self._program, share, y, point)
+        return [DifferenceProducts(lagrangian, lagrangian.origin(), stretch=self._stretch)]
+
+    def _stored(self, hessian: Hessian) -> Hessian:
+        """Recover the entries of an operator, where that takes fewer products than using it."""
+        if isinstance(hessian, Explicit):
+            return hessian
+        program, matrix = self._program, None
+        if program.constraints.is_dense:
+            matrix = dense_structure(program.n).recover(hessian.dot_each)
+        elif program.options.discover:
+            self._discovery = self._discovery or Discovery(
+                program.n, hessian.precision, self._rng()
+            )
+            need = self._operator.products if self._operator else 0
+            if self._discovery.price <= max(need, _LEAST_PRODUCTS):
+                matrix = self._discovery.hessian(hessian.dot_each)
+        if matrix is None:
+            self._operator = hessian
+            hessian.products, hessian.interrupt = 0, program.problem.caller.check_time
+            return hessian
+        stored = explicit(matrix)
+        stored.precision = hessian.precision
+        return stored
+
+
+def total(parts: list[Hessian], n: int) -> Hessian:
+    """Return the sum, which is stored if every part is."""
+    if len(parts) == 1:
+        return parts[0]
+    matrices: list[Any] = [each.matrix for each in parts if isinstance(each, Explicit)]
+    if not parts:
+        return explicit(sparse.csr_array((n, n)))
+    if len(matrices) == len(parts):
+        result: Hessian = explicit(sum(matrices[1:], matrices[0]))
+    else:
+        result = Products(lambda v: sum((each.dot(v) for each in parts), np.zeros(n)), n)
+    result.precision = max(each.precision for each in parts)
+    return result

@@ -1,0 +1,43 @@
+"""Negative curvature of the Lagrangian along the constraints, at a KKT point."""
+
+import numpy as np
+
+from ..._linalg.forms import Hessian
+from ..._linalg.vectors import Array, dot, largest, norm
+from .program import Iterate, Program
+from .quadratic import QuadraticModel
+
+_INVERSE_ITERATIONS = 12
+
+
+def strongly_active(program: Program, model: QuadraticModel, v: Array) -> Array:
+    """Mark the rows that hold with equality, or with a multiplier that is clearly not zero."""
+    return model.is_equality | (np.abs(v) > program.gradient_precision**0.5)
+
+
+def negative_curvature(
+    program: Program, point: Iterate, hessian: Hessian, rng: np.random.Generator
+) -> Array | None:
+    """Return a direction of negative curvature that keeps feasible to first order, if one is found.
+
+    If the Hessian is positive semidefinite where the strongly active rows hold, one solve shows
+    it. Otherwise inverse iteration runs in the cone that the weakly active rows leave, from a
+    random start and its opposite: an exact answer there is NP-hard.
+    """
+    model = QuadraticModel(program, point, hessian)
+    is_strong, near = strongly_active(program, model, model.v), program.precision**0.5
+    lower = np.where(is_strong | (model.lower > -near), 0.0, -np.inf)
+    upper = np.where(is_strong | (model.upper < near), 0.0, np.inf)
+    shift = noise = max(1e-9, 100 * hessian.precision)
+    start = rng.standard_normal(program.n)
+    for u in start, -start:
+        for _ in range(_INVERSE_ITERATIONS):
+            solution = model.minimize(-u, lower, upper, np.zeros(lower.size), shift)
+            if solution is not None and solution.shift == noise:
+                return None
+            if solution is None or largest(solution.u) < 1e-8:
+                break
+            u, shift = solution.u / norm(solution.u), solution.shift
+            if dot(u, model.hessian.dot(u)) < -noise:
+                return u * model.scale / largest(u)
+    return None

@@ -1,0 +1,106 @@
+"""The outer iteration of the penalty methods: algorithms 10.1 and 10.3 of Boumal's notes."""
+
+import math
+
+import numpy as np
+
+from ..._linalg.vectors import Array, largest
+from ..._problem.status import UNBOUNDED
+from .accuracy import REACH
+from .inner import InnerRuns
+from .merit import AugmentedLagrangian
+from .program import Iterate, Program
+from .record import Record
+from .units import Units
+
+# Empirical, in units that give f and each constraint a size of 1.
+_FIRST_WEIGHT, _GROWTH, _EXPECTED_RATE = 10.0, 10.0, 0.25
+_MAX_MULTIPLIER = 1e12
+P = dict(steps=5, tol=0.1)
+
+
+class Penalty:
+    """Minimizes the merit function roughly, and then updates the weight and the multipliers.
+
+    Attributes
+    ----------
+    setbacks
+        The rounds in a row in which a larger weight did not halve the violation.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        inner: InnerRuns,
+        record: Record,
+        units: Units,
+        has_multipliers: bool,
+    ) -> None:
+        self._program, self._inner, self._record = program, inner, record
+        self.units, self._has_multipliers = units, has_multipliers
+        self.weight = program.options.initial_weight or _FIRST_WEIGHT
+        self._y, self._gaps = np.zeros(units.c.size), np.full(units.c.size, math.inf)
+        self._tolerance, self._max_steps = P["tol"], P["steps"]
+        self.setbacks = 0
+
+    def merit(self, point: Iterate, y: Array | None = None) -> AugmentedLagrangian:
+        weights = self.weight * (self.units.f / self.units.c) / self.units.c
+        return AugmentedLagrangian(self._program, 1.0, self._y if y is None else y, weights, point)
+
+    def adopt(self, y: Array) -> None:
+        if self._has_multipliers:
+            limit = _MAX_MULTIPLIER * self.units.f / self.units.c
+            self._y = np.clip(y, -limit, limit)
+
+    def advance(self, start: Iterate) -> Iterate:
+        program, record = self._program, self._record
+        if not self.units.hold_at(start):
+            self.units = Units(program, start)
+        units, last_step = self.units, record.nit + self._max_steps
+        farthest = 10 * max(units.violation(start), 1.0)
+
+        def has_strayed(point: Iterate) -> bool:
+            return units.violation(point) > farthest and not program.is_feasible(point, 1e-3)
+
+        def is_solved(point: Iterate) -> bool:
+            return largest(point.residual * program.scale(point.x)) <= self._tolerance * units.f
+
+        record.weight = self.weight
+        point, status = self._inner.minimize(
+            self.merit(start),
+            start,
+            lambda point: has_strayed(point) or is_solved(point) or record.nit >= last_step,
+        )
+        if has_strayed(point) or status == UNBOUNDED:
+            # Below some weight, the merit function may have no minimizer.
+            self.weight *= _GROWTH
+            self.setbacks += 1
+            return start
+        if status is None and not is_solved(point):
+            self._max_steps *= 2
+        else:
+            self._update(point)
+        return point
+
+    def restore(self, start: Iterate) -> tuple[Iterate, int | None]:
+        """Minimize the violation alone. The status is None if the point is feasible."""
+        program = self._program
+        self._y, self._gaps = np.zeros(self._y.size), np.full(self._y.size, math.inf)
+        self.setbacks = 0
+        merit = AugmentedLagrangian(program, 0.0, self._y, self.units.c**-2, start)
+        point, status = self._inner.minimize(
+            merit, start, lambda point: program.is_feasible(point, REACH)
+        )
+        return program.with_multipliers(point, self._y), status
+
+    def _update(self, point: Iterate) -> None:
+        program = self._program
+        gaps = program.constraints.gap(point.c, point.y)
+        now, before = ((each / self.units.c).max(initial=0.0) for each in (gaps, self._gaps))
+        is_slow = not self._has_multipliers or now > _EXPECTED_RATE * before
+        if is_slow and not program.is_within(point, gaps, REACH / 100):
+            self.weight *= _GROWTH
+        is_setback = now > before / 2 and not program.is_feasible(point, REACH)
+        self.setbacks = self.setbacks + 1 if is_setback else 0
+        self._gaps, self._tolerance = gaps, self._tolerance / 10
+        self.adopt(point.y)

@@ -1,0 +1,89 @@
+"""The Newton step on the KKT system of the rows that the quadratic model finds active."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._linalg.forms import Hessian
+from ..._linalg.saddle import SOFTNESS
+from ..._linalg.vectors import Array, dot, largest, norm
+from .accuracy import residual_noise
+from .program import Iterate, Program
+from .quadratic import LEAST_SHIFT, QuadraticModel, Solution
+
+# Empirical: where Newton's method converges only linearly, steps and residuals this small are
+# the end of it.
+_FLAT_STEP, _FLAT_RESIDUAL = 1e-4, 1e-12
+_MAX_SHORTENINGS = 4
+
+
+class Proposal(NamedTuple):
+    """A step `s` and new multipliers `y`, with the problem that they solve."""
+
+    s: Array
+    y: Array
+    model: QuadraticModel
+    solution: Solution
+    g: Array
+
+    @property
+    def length(self) -> float:
+        """The largest move of a variable, relative to its size."""
+        return largest(self.s / self.model.scale)
+
+    @property
+    def residual(self) -> float:
+        """The gradient of the Lagrangian, relative to the model's largest term."""
+        return largest(self.g + self.solution.v @ self.model.rows)
+
+    def corrected(self, values: Array) -> Array | None:
+        """Return the step that allows for the constraints' `values` at the end of this one."""
+        model, solution = self.model, self.solution
+        point, bend = model.point, np.zeros(model.lower.size)
+        bend[: values.size] = (values - point.c - point.jacobian @ self.s) / model.row_lengths
+        lower, upper = model.lower - bend, model.upper - bend
+        found = model.minimize(self.g, lower, upper, solution.v, solution.shift)
+        if found is None or largest(found.u - solution.u) > largest(solution.u):
+            return None
+        return model.step_of(found)
+
+
+def propose(
+    program: Program, point: Iterate, hessian: Hessian, radius: float, previous_length: float
+) -> Proposal | None:
+    """Return the step from `point`, or None if the linearized constraints allow no progress."""
+    model = QuadraticModel(program, point, hessian)
+    g, lower, upper = model.g, model.lower, model.upper
+    solution = model.minimize(g, lower, upper, model.v)
+    if solution is None:
+        return None
+    was_active = (model.v != 0) | model.is_equality
+    if solution.shift > LEAST_SHIFT and ((solution.sides != 0) != was_active).any():
+        # The shift may have been needed only for rows tried on the way.
+        solution = model.minimize(g, lower, upper, solution.v) or solution
+    # Rows that contradict each other, if only by rounding, inflate the multipliers.
+    unmet = SOFTNESS * (solution.v - model.v) * (solution.sides != 0)
+    if largest(unmet) > 10 * SOFTNESS:
+        violation = norm(np.clip(0.0, lower, upper))
+        if norm(unmet) > max(0.9 * violation, program.precision**0.5):
+            return None
+        lower, upper = lower + unmet, upper + unmet
+        solution = model.minimize(g, lower, upper, model.v, solution.shift) or solution
+    residual, length = g + solution.v @ model.rows, largest(solution.u)
+    is_slow = program.options.gtol is None and previous_length / 5 < length <= _FLAT_STEP
+    is_flat = is_slow and largest(residual) <= _FLAT_RESIDUAL
+    if is_flat or (np.abs(residual) <= residual_noise(program, model, solution)).all():
+        # Following noise along a flat direction would only spoil feasibility.
+        if found := model.minimize(g - residual, lower, upper, solution.v, solution.shift):
+            g, solution = g - residual, found
+    for _ in range(_MAX_SHORTENINGS):
+        if (length := largest(u := solution.u)) <= 1.5 * radius:
+            break
+        curvature = abs(dot(u, model.hessian.dot(u)) / dot(u, u) + solution.shift)
+        shift = solution.shift + curvature * (length / radius - 1)
+        shorter = model.minimize(g, lower, upper, solution.v, shift)
+        # No shift shortens the part of the step that restores feasibility.
+        if shorter is None or largest(shorter.u) > 0.8 * length:
+            break
+        solution = shorter
+    return Proposal(model.step_of(solution), model.multipliers_of(solution), model, solution, g)

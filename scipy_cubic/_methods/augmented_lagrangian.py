@@ -1,0 +1,79 @@
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from .._iteration.constrained.driver import solve_constrained
+from .._iteration.loop import MakeStepper
+from .._problem import checks
+from .._problem.problem import read_problem
+from .arc import arc, arc_steps
+from .gradient_descent import gradient_descent, gradient_descent_steps
+from .trust_region import trust_region, trust_region_steps
+
+
+def augmented_lagrangian(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: tuple = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    *,
+    inner: Callable[..., OptimizeResult] = arc,
+    newton_finish: bool = True,
+    **options: Any,
+) -> OptimizeResult:
+    """Minimize under constraints by the augmented Lagrangian method.
+
+    Each round minimizes ``f + yᵀc + β ‖c‖² / 2`` within the bounds, or its form for inequalities,
+    and then updates the multipliers y. The weight β grows only while the violation falls slowly.
+    `arc` and `trust_region` run this method when they are given constraints.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp, bounds, constraints, callback
+        As in `arc`.
+    inner : {arc, trust_region, gradient_descent}, optional
+        The method that minimizes within the bounds.
+    newton_finish : bool, optional
+        Whether to try Newton steps on the KKT system after each round. Without them, every step
+        is the inner method's, and convergence is linear.
+    **options
+        The :doc:`shared options </options>`. ``initial_weight`` is the first β.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        See :doc:`/constraints`. Its ``weight`` is β, in units that give `fun` and each constraint
+        a size of 1.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize
+    >>> from scipy_cubic import augmented_lagrangian
+    >>> circle = {"type": "eq", "fun": lambda x: x @ x - 2}
+    >>> result = minimize(sum, [1.0, 0.0], constraints=circle, method=augmented_lagrangian)
+    >>> result.x.round(6).tolist(), result.multipliers.round(6).tolist()
+    ([-1.0, -1.0], [-0.5])
+    """
+    make_stepper, newton_finish = read_inner(inner), checks.flag(newton_finish, "newton_finish")
+    problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, callback, options)
+    return solve_constrained(problem, constraints, make_stepper, newton_finish=newton_finish)
+
+
+def read_inner(inner: Any) -> MakeStepper:
+    steppers: dict[Any, MakeStepper] = {
+        arc: arc_steps,
+        trust_region: trust_region_steps,
+        gradient_descent: gradient_descent_steps,
+    }
+    if not any(inner is method for method in steppers):
+        raise ValueError(
+            f"inner is {inner!r}; scipy_cubic's arc, trust_region or gradient_descent is needed."
+        )
+    return steppers[inner]

@@ -1,0 +1,116 @@
+"""General constraints in every form that `minimize` takes, stacked as lower <= c(x) <= upper."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from .._linalg.vectors import Array
+from .constraints_blocks import Block, LinearBlock, NonlinearBlock
+from .problem import Problem
+from .sources import DENSE_LIMIT
+
+
+class Constraints:
+    """The rows of all `blocks`. How many there are is known once `values` has been called.
+
+    Multipliers have the sign for which the Lagrangian is ``f + y @ c``.
+    """
+
+    def __init__(self, blocks: list[Block], n: int) -> None:
+        self.blocks, self.is_dense = blocks, n <= DENSE_LIMIT
+        self._is_sized = False
+        self._stack_limits()
+
+    def values(self, x: Array) -> Array:
+        values = np.concatenate([block.values(x) for block in self.blocks])
+        if not self._is_sized:
+            self._is_sized = True
+            self._stack_limits()
+        return values
+
+    def jacobian(self, x: Array, values: Array | None = None) -> Any:
+        """Return an array if there are few variables, and otherwise a CSR array."""
+        parts = [
+            block.jacobian(x, None if values is None else values[rows])
+            for block, rows in zip(self.blocks, self._slices, strict=True)
+        ]
+        if self.is_dense:
+            return np.vstack([each.toarray() if sparse.issparse(each) else each for each in parts])
+        return sparse.vstack([sparse.csr_array(each) for each in parts], format="csr")
+
+    def split(self, rows: Array) -> list[Array]:
+        """Return views of each block's part of `rows`."""
+        return [rows[part] for part in self._slices]
+
+    def per_row(self, values: Iterable[Any]) -> Array:
+        """Repeat a value for each block over that block's rows."""
+        return np.repeat(list(values), [block.lower.size for block in self.blocks])
+
+    def excess(self, values: Array) -> Array:
+        """Return how far each value is above its upper limit, or, negated, below its lower one."""
+        return values - np.minimum(np.maximum(values, self.lower), self.upper)
+
+    def gap(self, values: Array, y: Array) -> Array:
+        """Return the distances from the limits that `y` calls active, or else the violations."""
+        limit = np.where(y > 0, self.upper, self.lower)
+        return np.abs(np.where(y == 0, self.excess(values), values - limit))
+
+    def in_slsqp_order(self, y: Array) -> Array:
+        """Return the multipliers of the rows ``c = 0`` and ``c >= 0`` that SLSQP would form."""
+        equalities, inequalities, appended = [], [], []
+        for block, part in zip(self.blocks, self.split(y), strict=True):
+            is_equality = block.lower == block.upper
+            equalities.append(0.0 - part[is_equality])
+            sides = [
+                np.maximum(sign * part[np.isfinite(limit) & ~is_equality], 0.0) + 0.0
+                for sign, limit in ((-1.0, block.lower), (1.0, block.upper))
+            ]
+            # `minimize` moves the inequalities of a mixed constraint to the end of the list.
+            if is_equality.any():
+                appended += sides
+            else:
+                inequalities += sides
+        return np.concatenate(equalities + inequalities + appended)
+
+    def _stack_limits(self) -> None:
+        self.lower = np.concatenate([block.lower for block in self.blocks])
+        self.upper = np.concatenate([block.upper for block in self.blocks])
+        ends = np.cumsum([block.lower.size for block in self.blocks]).tolist()
+        self._slices = list(map(slice, [0, *ends], ends))
+
+
+def read_constraints(given: Any, problem: Problem) -> Constraints | None:
+    """Check `given` without calling any function. Return None if it holds no constraint."""
+    if given is None:
+        return None
+    if isinstance(given, Mapping) or not isinstance(given, Iterable):
+        blocks = [_read_block(given, "constraints", problem)]
+    else:
+        blocks = [_read_block(each, f"constraints[{i}]", problem) for i, each in enumerate(given)]
+    return Constraints(blocks, problem.x0.size) if blocks else None
+
+
+def _read_block(given: Any, name: str, problem: Problem) -> Block:
+    if isinstance(given, LinearConstraint):
+        return LinearBlock(given, name, problem.x0.size)
+    if isinstance(given, NonlinearConstraint):
+        return NonlinearBlock(given, (), name, problem)
+    if not isinstance(given, Mapping):
+        raise TypeError(
+            f"{name} is of type {type(given).__name__}; a dict, a LinearConstraint or a "
+            "NonlinearConstraint is needed."
+        )
+    kind = given.get("type")
+    if not (isinstance(kind, str) and kind.lower() in ("eq", "ineq")):
+        raise ValueError(f"{name} has the type {kind!r}; 'eq' or 'ineq' is needed.")
+    if "fun" not in given:
+        raise ValueError(f"{name} has no 'fun'; a function is needed.")
+    upper = 0.0 if kind.lower() == "eq" else np.inf
+    args = given.get("args", ())
+    # SciPy unpacks whatever it is given here, unlike the objective's `args`.
+    args = tuple(args) if np.iterable(args) else (args,)
+    constraint = NonlinearConstraint(given["fun"], 0.0, upper, given.get("jac"))
+    return NonlinearBlock(constraint, args, name, problem)
