@@ -129,22 +129,22 @@ class System(ABC):
         if length <= target and (multiplier == 0 or self.lowest[0] >= 0):
             return s, length, multiplier, False
         value, vector = self.lowest
-        if length > target and (solve := self.solver(floor, distance)):
-            # If the lowest eigenvalue is repeated, the excess lies along the eigenvector that s
-            # itself picks out.
-            unit = s / length
-            vector = solve(unit)
-            size = norm(vector)
-            vector = vector / size
-            value = dot(vector, unit) / size - multiplier
-        along = dot(s, vector)
-        room = along * along + (target - length) * (target + length)
+        directions = [(vector, multiplier + value)]
+        if length and (solve := self.solver(floor, distance)):
+            # If the lowest eigenvalue is repeated, s errs along the eigenvector that it picks out.
+            tangent = solve(s / length)
+            size = norm(tangent)
+            directions.append((tangent / size, dot(tangent / size, s) / length / size))
         stretch = target / length - 1 if length else math.inf
-        if room >= 0:
-            move = math.copysign(math.sqrt(room), along) - along
-            if not move * move * (multiplier + value) > -stretch * stretch * dot(self.g, s):
-                return s + move * vector, target, multiplier, abs(move) > 1e-6 * target
-        return s * (1 + stretch), target, multiplier, False
+        least = -stretch * stretch * dot(self.g, s) if length else math.inf
+        fitted, is_moved = s * (1 + stretch) if length else s, False
+        for vector, curvature in directions:
+            along = dot(s, vector)
+            room = along * along + (target - length) * (target + length)
+            move = math.copysign(math.sqrt(max(room, 0.0)), along) - along
+            if room >= 0 and not (cost := move * move * curvature) > least:
+                least, fitted, is_moved = cost, s + move * vector, abs(move) > 1e-6 * target
+        return fitted, target, multiplier, is_moved
 
 
 class Diagonal(System):
