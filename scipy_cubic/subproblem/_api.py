@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._linalg.metric import as_metric
-from ._inputs import check_request, read_preconditioner, read_quadratic
+from ._inputs import check_maxiter, check_request, read_metric, read_preconditioner, read_quadratic
 from ._registry import SOLVER_NAMES, make_solver
 from ._regularizers import Regularizer
 from ._result import as_result
@@ -22,15 +21,12 @@ class Prepared:
         self._solver, self._maxiter = solver, maxiter
         self._products = self._factorizations = 0
 
-    def solve(
-        self, term: Regularizer, *, tol: float | None = None, maxiter: int | None = None
-    ) -> OptimizeResult:
+    def solve(self, term: Regularizer, *, tol: float | None = None) -> OptimizeResult:
         """Minimize the quadratic plus `term`. The arguments and result are those of `solve`."""
-        maxiter = self._maxiter if maxiter is None else maxiter
-        check_request(term, tol, maxiter)
+        check_request(term, tol)
         solver, problem = self._solver, self._solver.problem
         with np.errstate(all="ignore"):
-            result = as_result(solver, solver.minimize(term, tol, maxiter), tol)
+            result = as_result(solver, solver.minimize(term, tol, self._maxiter), tol)
         result.nmatvec = problem.hessian.products - self._products
         result.nfactor = problem.factorizer.count - self._factorizations
         self._products, self._factorizations = problem.hessian.products, problem.factorizer.count
@@ -60,8 +56,8 @@ def prepare(
     Returns
     -------
     object
-        Its method ``solve(term, *, tol=None, maxiter=None)`` returns what `solve` does, with
-        counts of the work done since the call before. One thread at a time may use it.
+        Its method ``solve(term, *, tol=None)`` returns what `solve` does, with counts of the
+        work done since the call before. One thread at a time may use it.
 
     See Also
     --------
@@ -80,11 +76,13 @@ def prepare(
     """
     if not isinstance(method, str) or method.lower() not in SOLVER_NAMES:
         raise ValueError(f"method is {method!r}; one of {', '.join(SOLVER_NAMES)} is needed.")
+    check_maxiter(maxiter)
     rng = np.random.default_rng(_SEED if rng is None else rng)
     with np.errstate(all="ignore"):
         hessian, g = read_quadratic(H, g, rng)
         inverse = read_preconditioner(preconditioner, g.size)
-        solver = make_solver(method.lower(), hessian, g, as_metric(metric, g.size), inverse, rng)
+        norm = read_metric(metric, g.size, rng)
+        solver = make_solver(method.lower(), hessian, g, norm, inverse, rng)
     return Prepared(solver, maxiter)
 
 
@@ -118,10 +116,9 @@ def solve(
     metric : array_like, sparse matrix or tuple, optional
         The positive definite B: its diagonal, the matrix, or the pair ``(B, inverse of B)`` with
         a `~scipy.sparse.linalg.LinearOperator` in it. The default is the identity.
-    preconditioner : array_like, sparse matrix, LinearOperator or callable, optional
-        A positive definite approximation to the inverse of ``H + λB``, or its diagonal. It
-        changes the work and not the problem. ``'eigh'``, ``'cholesky'``, ``'cauchy'`` and
-        ``'gradient'`` do not take one.
+    preconditioner : array_like, sparse matrix or LinearOperator, optional
+        A positive definite approximation to the inverse of ``H + λB``. It changes the work and
+        not the problem. ``'eigh'``, ``'cholesky'``, ``'cauchy'`` and ``'gradient'`` take none.
     tol : float, optional
         A bound on ``gap / abs(fun)``, and on the residual of ``(H + λB) s = -g`` relative to
         ``‖g‖ + λ‖s‖``. The default is 1e-8, or the level of the rounding errors in H if they
@@ -177,6 +174,8 @@ def solve(
     >>> np.abs(result.x).round(6).tolist()
     [1.732051, 1.0]
     """
-    check_request(term, tol, maxiter)
-    prepared = prepare(H, g, method, metric=metric, preconditioner=preconditioner, rng=rng)
-    return prepared.solve(term, tol=tol, maxiter=maxiter)
+    check_request(term, tol)
+    prepared = prepare(
+        H, g, method, metric=metric, preconditioner=preconditioner, maxiter=maxiter, rng=rng
+    )
+    return prepared.solve(term, tol=tol)

@@ -10,7 +10,7 @@ A solver shows that H + μB is positive definite by a factor, or by a bound on t
 import math
 from typing import NamedTuple
 
-from .._linalg.vectors import LinearMap, dot
+from .._linalg.vectors import EPS, LinearMap, dot
 from ._problem import Point, Problem
 from ._regularizers import Regularizer
 
@@ -39,7 +39,7 @@ class Candidate(NamedTuple):
     @property
     def dual(self) -> float:
         """A lower bound on the minimum."""
-        return self.point.fun - self.gap
+        return self.point.fun - self.gap - 4 * EPS * abs(self.point.fun)
 
     def with_dual(self, dual: float) -> "Candidate":
         """Return the candidate with the smaller of its own gap and the gap to `dual`."""

@@ -8,14 +8,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._linalg.convert import as_hessian, as_vector, asymmetry, checked_product, real_array
+from .._linalg.convert import as_hessian, as_vector, asymmetry, real_array
 from .._linalg.forms import Explicit, Hessian, explicit
+from .._linalg.lanczos import Lanczos
+from .._linalg.metric import Metric, as_metric
 from .._linalg.vectors import Array, LinearMap, all_finite, dot, norm
 from ._regularizers import Regularizer, positive
 
 # Products by differences are often asymmetric in their fourth digit.
-_CLEAR_ASYMMETRY = 1e-3
+_CLEAR_ERROR = 1e-3
 _ROUNDING_ASYMMETRY = 1e-13
+_METRIC_STEPS = 20
 
 
 def read_quadratic(matrix: Any, gradient: Any, rng: np.random.Generator) -> tuple[Hessian, Array]:
@@ -49,7 +52,7 @@ def _symmetric(hessian: Hessian, rng: np.random.Generator) -> Hessian:
     v = rng.standard_normal(hessian.n)
     of_u, of_v = hessian.dot(u), hessian.dot(v)
     left, right = dot(v, of_u), dot(u, of_v)
-    if abs(left - right) > _CLEAR_ASYMMETRY * (norm(of_u) + norm(of_v)):
+    if abs(left - right) > _CLEAR_ERROR * (norm(of_u) + norm(of_v)):
         raise ValueError(
             f"H is not symmetric: for two random vectors, v @ H @ u is {left:.6g} and "
             f"u @ H @ v is {right:.6g}."
@@ -57,17 +60,29 @@ def _symmetric(hessian: Hessian, rng: np.random.Generator) -> Hessian:
     return hessian
 
 
+def read_metric(value: Any, n: int, rng: np.random.Generator) -> Metric:
+    """Return the metric. An operator, which no factorization has checked, is sampled instead."""
+    metric = as_metric(value, n)
+    if metric.can_factorize:
+        return metric
+    z = rng.standard_normal(n)
+    if (error := norm(metric.dot(metric.solve(z)) - z) / norm(z)) > _CLEAR_ERROR:
+        raise ValueError(
+            f"metric is a pair whose product differs from the identity by {error:.1e}; "
+            "(B, inverse of B) is needed."
+        )
+    lanczos = Lanczos(metric.dot, z)
+    lanczos.advance(_METRIC_STEPS)
+    if (lowest := lanczos.lowest_ritz_pair()[0]) <= 0:
+        raise ValueError(f"metric is not positive definite: it has a curvature of {lowest:.3g}.")
+    return metric
+
+
 def read_preconditioner(value: Any, n: int) -> LinearMap | None:
-    if value is None:
-        return None
-    if callable(value) and not isinstance(value, LinearOperator):
-        return checked_product(value, n, "a product with preconditioner")
-    if np.ndim(value) == 1:
-        value = sparse.diags_array(as_vector(value, n, "preconditioner"))
-    return as_hessian(value, n, "preconditioner").dot
+    return None if value is None else as_hessian(value, n, "preconditioner").dot
 
 
-def check_request(term: Any, tol: Any, maxiter: Any) -> None:
+def check_request(term: Any, tol: Any) -> None:
     if not isinstance(term, Regularizer):
         raise TypeError(
             f"term is {term!r}; an instance of Cubic, Power, TrustRegion or another Regularizer "
@@ -76,5 +91,8 @@ def check_request(term: Any, tol: Any, maxiter: Any) -> None:
     positive(term.radius, "term.radius", finite=False)
     if tol is not None:
         positive(tol, "tol")
+
+
+def check_maxiter(maxiter: Any) -> None:
     if maxiter is not None and not (isinstance(maxiter, Integral) and int(maxiter) > 0):
         raise ValueError(f"maxiter is {maxiter!r}; a positive integer or None is needed.")

@@ -10,9 +10,8 @@ from ._certificate import Spectrum
 from ._probe import Probe
 from ._problem import Problem
 
-# The bound is this many residuals below the Ritz value. An eigenvalue that is k residuals below
-# it stays hidden only if its share of the start was about k times smaller than the Ritz value's.
-_RESIDUALS = 100
+# Empirical: ARPACK's restarts multiply the rounding errors by no more than this.
+_RESTART_NOISE = 30
 
 
 class Pole:
@@ -38,9 +37,12 @@ class Pole:
         self._image, product = metric.dot(self.vector), hessian.dot(self.vector)
         self.value = dot(self.vector, product)
         error = metric.dual_norm(product - self.value * self._image)
-        bound = self.value - _RESIDUALS * max(error - noise, 0.0) - noise
-        self.spectrum = Spectrum(bound, self.value, noise, is_proof=False)
-        self.shift = max(noise - bound, 0.0)
+        # An eigenvalue k errors further down stays hidden only if the start held about k times
+        # less of its eigenvector than of this one.
+        error = max(error, noise)
+        noise = min(error, _RESTART_NOISE * noise)
+        self.spectrum = Spectrum(self.value - error, self.value, noise, is_proof=False)
+        self.shift = max(2 * error - self.value, 0.0)
 
     def solver(self, shift: float, tol: float) -> LinearMap:
         """Return a solver for ``H + shift * B``, to a relative residual of about `tol`.

@@ -38,8 +38,9 @@ def preconditioned_candidates(
         is_stationary |= point.residual_norm <= noise * point.step.norm
         if is_stationary and (bound + point.step.multiplier <= noise):
             is_definite, direction = _test_definiteness(problem, inverse, -bound, iterations)
-            if is_definite:
-                lowest = subspace.lowest_ritz_value() if subspace.size else math.inf
+            if is_definite and direction is not None:
+                subspace.add(direction)  # In the hard case it is the lowest eigenvector.
+                lowest = subspace.lowest_ritz_value()
                 yield by_spectrum(term, point, Spectrum(bound, lowest, noise, is_proof=False))
                 return
             record = math.inf
@@ -72,7 +73,7 @@ def _bound_needed(term: Regularizer, point: Point, tol: float) -> float:
 def _test_definiteness(
     problem: Problem, inverse: LinearMap, shift: float, iterations: Iterations
 ) -> tuple[bool, Array | None]:
-    """Show that ``H + shift * B`` is positive definite, or find a direction where it is not."""
+    """Tell whether ``H + shift * B`` is positive definite, and return its softest direction."""
     n = problem.g.size
     lanczos = Lanczos(problem.shifted(shift), problem.rng.standard_normal(n), InverseOnly(inverse))
     if lanczos.exhausted:
@@ -87,7 +88,7 @@ def _test_definiteness(
         value, coordinates = lanczos.lowest_ritz_pair()
         residual = abs(lanczos.off_diagonal[-1] * coordinates[-1])
         if value > 0 and (lanczos.exhausted or lanczos.weight_below()(0.0) < weight):
-            return True, None
+            return True, lanczos.expand(coordinates)
         if value <= 0 and residual <= max(-0.1 * value, problem.noise(lanczos.scale)):
             return False, lanczos.expand(coordinates)
     return False, None

@@ -20,6 +20,20 @@ class Regularizer(ABC):
     ----------
     radius : float
         The norm beyond which the term is infinite. Set it if the term includes a ball.
+
+    Examples
+    --------
+    A term that is zero up to a norm of 1, and quartic beyond:
+
+    >>> from scipy_cubic.subproblem import Regularizer, solve
+    >>> class SoftBall(Regularizer):
+    ...     def value(self, t):
+    ...         return max(t**2 - 1, 0) ** 2 / 4
+    ...
+    ...     def norm_at(self, multiplier):
+    ...         return (1 + multiplier) ** 0.5
+    >>> solve([[-2.0]], [2.0], SoftBall()).x.round(6).tolist()
+    [-2.0]
     """
 
     radius: float = math.inf
@@ -87,6 +101,12 @@ class Power(Regularizer):
         The power, greater than 2.
     radius : float, optional
         A bound on the norm of the step. By default there is none.
+
+    Examples
+    --------
+    >>> from scipy_cubic.subproblem import Power, solve
+    >>> solve([[0.0]], [8.0], Power(1.0, 4)).x.round(6).tolist()
+    [-2.0]
     """
 
     def __init__(self, sigma: float, p: float, radius: float = math.inf) -> None:
@@ -119,6 +139,12 @@ class Cubic(Power):
     ----------
     sigma : float
         The weight, greater than 0. It is half of Nesterov and Polyak's constant M.
+
+    Examples
+    --------
+    >>> from scipy_cubic.subproblem import Cubic, solve
+    >>> solve([[0.0]], [9.0], Cubic(1.0)).x.round(6).tolist()
+    [-3.0]
     """
 
     def __init__(self, sigma: float) -> None:
@@ -135,6 +161,12 @@ class TrustRegion(Regularizer):
     ----------
     radius : float
         The bound on the norm of the step, finite and greater than 0.
+
+    Examples
+    --------
+    >>> from scipy_cubic.subproblem import TrustRegion, solve
+    >>> solve([[1.0]], [4.0], TrustRegion(0.5)).x.round(6).tolist()
+    [-0.5]
     """
 
     def __init__(self, radius: float) -> None:

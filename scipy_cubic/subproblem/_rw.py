@@ -21,6 +21,8 @@ from ._solver import GlobalSolver, Iterations
 
 # Their section 5: the cosine between g and the lowest eigenvector that suggests a hard case.
 _ORTHOGONAL = 1e-8
+# The iterations in which interpolation must halve the interval, or give way to bisection.
+_PATIENCE = 4
 
 
 class _Sample(NamedTuple):
@@ -62,18 +64,21 @@ class RendlWolkowicz(GlobalSolver):
         scale = pole.scale + most + problem.g_norm / unit
         samples: list[_Sample] = []
         sides: dict[bool, _Sample] = {}  # The latest sample with a positive slope, and without.
-        t = (low + high) / 2
+        t, widths = (low + high) / 2, [math.inf] * _PATIENCE
         for _ in iterations:
             nearest = min(sides.values(), key=lambda side: abs(side.t - t), default=None)
             start = np.append(1.0, pole.vector) if nearest is None else nearest.vector
             sample = self._sample(term, t, unit, scale, start, tol)
             samples = [*samples[-2:], sample]
             sides[sample.slope > 0] = sample
-            yield self._recovered(term, [side.vector[1:] for side in sides.values()])
+            candidate = self._recovered(term, [side.vector[1:] for side in sides.values()])
+            yield candidate
             low, high = (t, high) if sample.slope > 0 else (low, t)
-            if high - low <= 4 * EPS * max(abs(low), abs(high), EPS * scale):
+            if high - low <= EPS * scale or candidate.relative_residual(problem.g_norm) < tol / 100:
                 return
-            t = _next_trial(low, high, sides, samples)
+            widths.append(high - low)
+            is_slow = widths[-1] > widths[-1 - _PATIENCE] / 2
+            t = (low + high) / 2 if is_slow else _next_trial(low, high, sides, samples)
 
     def _explicit_solution(self, term: Regularizer, tol: float) -> Array | None:
         """Return the step at the least multiplier, if that is the answer: their Theorem 3.5."""
