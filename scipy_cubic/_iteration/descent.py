@@ -21,8 +21,9 @@ Path = Callable[[float], Step]
 # A constant length, or the name of a line search.
 Rule = float | str
 
-# Boumal's values for Algorithm 3.2.
-_SUFFICIENT, _SHRINK = 1e-4, 0.5
+# The constants of Boumal's Algorithm 3.2. The usual 1e-4 would accept step after step across a
+# V-shaped valley; any value below 1/2 admits the full Newton step near a minimizer.
+_SUFFICIENT, _SHRINK = 0.1, 0.5
 _MAX_REJECTIONS = 200
 _MAX_EXPANSIONS = 30
 _EXACT_RTOL = 1e-10
@@ -89,6 +90,12 @@ class Descent(Stepper):
         return status, message
 
     def ends_search(self, point: Point, step: Step, rejections: int, may_converge: bool) -> bool:
+        differences = self.objective.differences
+        # A search that has shrunk to the error of the differences would creep along their bias.
+        if rejections and differences:
+            error = differences.precision * self.objective.scale(point.x)
+            if (abs(step.s) <= error).all():
+                return True
         # Linear convergence to x = 0 would last until underflow, if every change of x counted.
         rejections += self.run.options.gtol is None
         return self.run.stopping.ends_search(point, step, rejections, may_converge=may_converge)
@@ -122,14 +129,14 @@ class Descent(Stepper):
     def _backtrack(
         self, point: Point, path: Path, length: float, known: Point | None = None
     ) -> Point | None:
-        """Halve `length` until Armijo's condition holds. `known` is the point at that length."""
+        """Halve `length` until Armijo's condition holds, or take `known` if it is lower at all."""
         for rejections in range(_MAX_REJECTIONS):
             step = path(length)
             if self.ends_search(point, step, rejections, not rejections):
                 return None
+            needed = 0.0 if known else _SUFFICIENT * max(-step.slope, 0.0)
             trial, known = known or self._trial(point, step), None
-            is_enough = self.decrease(point, trial, step) > _SUFFICIENT * max(-step.slope, 0.0)
-            if is_enough and self.objective.differentiate(trial):
+            if self.decrease(point, trial, step) > needed and self.objective.differentiate(trial):
                 self.length = length
                 return trial
             farthest = FAR * size_of(point)
