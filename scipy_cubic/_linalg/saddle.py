@@ -4,6 +4,8 @@ The system is ``(H + shift I) u + Aᵀ v = a`` and ``A u - SOFTNESS v = b``, whe
 A have norms of about 1. The term in v makes it solvable when rows are redundant (Wright, 1998).
 """
 
+from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,101 +13,170 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from .forms import Dense, Explicit, Hessian
-from .vectors import Array, all_finite, dot, norm
+from .cholesky import Factorizer
+from .forms import Dense, Explicit, Hessian, explicit
+from .vectors import Array, LinearMap, dot, norm
 
 SOFTNESS = 1e-12
 # A factorization without pivoting is stable only with this much on the diagonal.
 _STATIC_PIVOT = 1e-8
 _DENSE_ORDER = 400
+_REFINED, _MAX_REFINEMENTS = 1e-12, 6
 _CG_ACCURACY = 1e-6
 
 
-def solve_saddle(hessian: Hessian, shift: float, rows: Any, a: Array, b: Array) -> Array | None:
-    """Return u followed by v, or None if the quadratic is not convex where ``A u = 0``."""
-    right = np.concatenate([a, b])
+class Saddle(ABC):
+    """The system for one right-hand side, which is a followed by b."""
+
+    def __init__(self, hessian: Any, rows: Any, right: Array, factorizer: Factorizer) -> None:
+        self._hessian, self._rows, self._right = hessian, rows, right
+        self._factorizer, self._n = factorizer, hessian.n
+
+    @abstractmethod
+    def solve(self, shift: float) -> Array | None:
+        """Return u followed by v, or None if the quadratic is not convex where ``A u = 0``."""
+
+    def is_convex(self, shift: float) -> bool:
+        return self.solve(shift) is not None
+
+
+def make_saddle(hessian: Hessian, rows: Any, right: Array, factorizer: Factorizer) -> Saddle:
     if not isinstance(hessian, Explicit):
-        solution = _by_projected_cg(hessian, shift, sparse.csr_array(rows), right)
-    elif (
-        isinstance(hessian, Dense)
-        or right.size <= _DENSE_ORDER
-        or hessian.matrix.nnz + 2 * rows.size > 0.1 * right.size**2
-    ):
-        dense_rows = rows.toarray() if sparse.issparse(rows) else rows
-        solution = _by_dense_factor(hessian.toarray(), shift, dense_rows, right)
-    else:
-        solution = _by_sparse_factor(hessian.matrix, shift, sparse.csr_array(rows), right)
-    return solution if solution is not None and all_finite(solution) else None
+        return _Projected(hessian, sparse.csr_array(rows), right, factorizer)
+    is_full = hessian.matrix.size + 2 * rows.size > 0.1 * right.size**2
+    if isinstance(hessian, Dense) or right.size <= _DENSE_ORDER or is_full:
+        return _Dense(hessian, rows.toarray() if sparse.issparse(rows) else rows, right, factorizer)
+    rows = sparse.csr_array(rows)
+    return (_Augmented if is_dense_row(rows).any() else _Condensed)(
+        hessian, rows, right, factorizer
+    )
 
 
 def is_dense_row(matrix: sparse.csr_array) -> Array:
     """Mark the rows whose outer product would outweigh the rest of a sparse matrix."""
-    return np.diff(matrix.indptr) > 4 * np.sqrt(matrix.shape[1])
+    return np.diff(matrix.indptr) > 2 * np.sqrt(matrix.shape[1])
 
 
-def _by_dense_factor(matrix: Array, shift: float, rows: Array, right: Array) -> Array | None:
-    n, size = len(matrix), right.size
-    system = np.zeros((size, size), order="F")
-    system[:n, :n], system[:n, n:] = matrix, rows.T
-    diagonal = system.ravel("K")[:: size + 1]
-    diagonal[:n] += shift
-    diagonal[n:] = -SOFTNESS
-    factor, pivots, solution, info = lapack.dsysv(system, right, lwork=64 * size, overwrite_a=1)
-    # Each of Bunch and Kaufman's blocks of order 2 has one eigenvalue of either sign.
-    positive = np.count_nonzero(factor.diagonal()[pivots > 0] > 0) + (pivots < 0).sum() // 2
-    return solution if info == 0 and positive == n else None
+class _Dense(Saddle):
+    def solve(self, shift: float) -> Array | None:
+        n, size = self._n, self._right.size
+        system = np.zeros((size, size), order="F")
+        system[:n, :n], system[:n, n:] = self._hessian.toarray(), self._rows.T
+        diagonal = system.ravel("K")[:: size + 1]
+        diagonal[:n] += shift
+        diagonal[n:] = -SOFTNESS
+        self._factorizer.count += 1
+        factor, pivots, solution, info = lapack.dsysv(system, self._right, 64 * size, overwrite_a=1)
+        # Each of Bunch and Kaufman's blocks of order 2 has one eigenvalue of either sign.
+        positive = np.count_nonzero(factor.diagonal()[pivots > 0] > 0) + (pivots < 0).sum() // 2
+        return solution if info == 0 and positive == n else None
 
 
-def _by_sparse_factor(matrix: Any, shift: float, rows: Any, right: Array) -> Array | None:
-    """Factorize a nearby matrix on its diagonal, which shows the inertia, and then refine."""
-    n, m = matrix.shape[0], rows.shape[0]
-    system = _assembled(matrix + shift * sparse.eye_array(n), rows)
-    nearby = system + sparse.diags_array(np.repeat([_STATIC_PIVOT / 100, -_STATIC_PIVOT], [n, m]))
-    factor = _factorized(nearby, 0.0)
-    if factor is None or np.count_nonzero(factor.U.diagonal() > 0) != n:
-        return None
-    preconditioned = LinearOperator(system.shape, lambda v: system @ factor.solve(v), dtype=float)
-    size = norm(right) or 1.0
-    inner = gmres(preconditioned, right / size, rtol=1e-12, restart=20, maxiter=2)[0]
-    return size * factor.solve(inner)
+class _Augmented(Saddle):
+    """Factorizes a nearby matrix on its diagonal, which shows the inertia, and then iterates."""
 
-
-def _by_projected_cg(hessian: Hessian, shift: float, rows: Any, right: Array) -> Array | None:
-    """Run conjugate gradients in the null space (Gould, Hribar and Nocedal, 2001)."""
-    n, zeros = hessian.n, np.zeros(rows.shape[0])
-    factor = _factorized(_assembled(sparse.eye_array(n), rows), 0.01)
-    if factor is None:
-        return None
-    normal = factor.solve(np.concatenate([np.zeros(n), right[n:]]))
-    u, v = normal[:n], zeros.copy()
-    residual = right[:n] - hessian.dot(u) - shift * u
-    direction, previous, goal = np.zeros(n), np.inf, None
-    for _ in range(2 * n + 20):
-        # Moving the normal part of the residual to v at every step keeps rounding errors small.
-        split = factor.solve(np.concatenate([residual, zeros]))
-        residual = split[:n]
-        v += split[n:]
-        squared = dot(residual, residual)
-        if goal is None:
-            goal = max(_CG_ACCURACY**2 * squared, (10 * SOFTNESS * norm(split)) ** 2)
-        if not squared > goal:
-            # What the normal step could not remove from b is SOFTNESS times the multipliers.
-            return np.concatenate([u, v + normal[n:] + _multipliers_of(factor, normal[:n], n)])
-        direction = residual + squared / previous * direction
-        product = hessian.dot(direction) + shift * direction
-        if not (curvature := dot(direction, product)) > 0:
+    def solve(self, shift: float) -> Array | None:
+        if (inverse := self._inverse(shift)) is None:
             return None
-        u = u + squared / curvature * direction
-        residual, previous = residual - squared / curvature * product, squared
-    return None
+        size, length = self._right.size, norm(self._right) or 1.0
+        operator = LinearOperator((size, size), lambda z: self._dot(inverse(z), shift), dtype=float)
+        solution, _ = gmres(operator, self._right / length, rtol=_REFINED, restart=20, maxiter=2)
+        return length * inverse(solution)
+
+    def is_convex(self, shift: float) -> bool:
+        return self._inverse(shift) is not None
+
+    def _dot(self, z: Array, shift: float) -> Array:
+        u, v = z[: self._n], z[self._n :]
+        top = self._hessian.dot(u) + shift * u + self._columns @ v
+        return np.concatenate([top, self._rows @ u - SOFTNESS * v])
+
+    @cached_property
+    def _columns(self) -> Any:
+        return self._rows.T
+
+    @cached_property
+    def _system(self) -> sparse.csr_array:
+        return _assembled(self._hessian.matrix, self._rows, _STATIC_PIVOT)
+
+    def _inverse(self, shift: float) -> LinearMap | None:
+        shifts = np.repeat([shift + _STATIC_PIVOT / 100, 0.0], [self._n, self._rows.shape[0]])
+        self._factorizer.count += 1
+        factor = _factorized(self._system + sparse.diags_array(shifts), 0.0)
+        if factor is None or np.count_nonzero(factor.U.diagonal() > 0) != self._n:
+            return None
+        return factor.solve
 
 
-def _multipliers_of(factor: Any, u: Array, n: int) -> Array:
-    return factor.solve(np.concatenate([u, np.zeros(factor.shape[0] - n)]))[n:]
+class _Condensed(_Augmented):
+    """Eliminates v, which leaves a Cholesky factorization: much faster, but less accurate."""
+
+    def solve(self, shift: float) -> Array | None:
+        if (inverse := self._cholesky(shift)) is None:
+            return None
+        solution, residual = np.zeros(self._right.size), self._right
+        for _ in range(_MAX_REFINEMENTS):
+            a, b = residual[: self._n], residual[self._n :]
+            u = inverse(a + self._columns @ (b / _STATIC_PIVOT))
+            solution += np.concatenate([u, (self._rows @ u - b) / _STATIC_PIVOT])
+            residual = self._right - self._dot(solution, shift)
+            if norm(residual) <= max(_REFINED * norm(self._right), 1e-15 * norm(solution)):
+                return solution
+        return super().solve(shift)
+
+    def is_convex(self, shift: float) -> bool:
+        return self._cholesky(shift) is not None
+
+    @cached_property
+    def _penalized(self) -> Explicit:
+        return explicit(self._hessian.matrix + self._columns.tocsr() @ (self._rows / _STATIC_PIVOT))
+
+    def _cholesky(self, shift: float) -> LinearMap | None:
+        # The sum has lost the Hessian's digits below this margin.
+        return self._factorizer.factorize(self._penalized, shift + 10 * _STATIC_PIVOT)
 
 
-def _assembled(matrix: Any, rows: Any) -> sparse.csr_array:
-    corner = -SOFTNESS * sparse.eye_array(rows.shape[0])
+class _Projected(Saddle):
+    """Conjugate gradients in the null space of the rows (Gould, Hribar and Nocedal, 2001)."""
+
+    def solve(self, shift: float) -> Array | None:
+        n, hessian, zeros = self._n, self._hessian, np.zeros(self._rows.shape[0])
+        if self._projector is None:
+            return None
+
+        def split(vector: Array) -> list[Array]:
+            return np.split(self._projector.solve(np.concatenate([vector, zeros])), [n])
+
+        u, v = np.split(self._projector.solve(np.concatenate([np.zeros(n), self._right[n:]])), [n])
+        # What remains of v is the part of b that no step can meet, over the softness.
+        v += split(u)[1]
+        residual = self._right[:n] - hessian.dot(u) - shift * u
+        floor, goal = 10 * SOFTNESS * norm(residual), None
+        direction, previous = np.zeros(n), np.inf
+        for _ in range(2 * n + 20):
+            # Moving the residual's normal part to v at every step keeps rounding errors small.
+            residual, normal = split(residual)
+            v += normal
+            squared = dot(residual, residual)
+            goal = max(_CG_ACCURACY**2 * squared, floor**2) if goal is None else goal
+            if not squared > goal:
+                return np.concatenate([u, v])
+            direction = residual + squared / previous * direction
+            product = hessian.dot(direction) + shift * direction
+            if not (curvature := dot(direction, product)) > 0:
+                break
+            u = u + squared / curvature * direction
+            residual, previous = residual - squared / curvature * product, squared
+        return None
+
+    @cached_property
+    def _projector(self) -> Any:
+        self._factorizer.count += 1
+        return _factorized(_assembled(sparse.eye_array(self._n), self._rows, SOFTNESS), 0.01)
+
+
+def _assembled(matrix: Any, rows: Any, softness: float) -> sparse.csr_array:
+    corner = -softness * sparse.eye_array(rows.shape[0])
     return sparse.block_array([[matrix, rows.T], [rows, corner]], format="csr")
 
 

@@ -108,7 +108,7 @@ class Curvature:
         functions = np.flatnonzero(np.concatenate([[not self._has_objective], self._is_missing]))
         self._estimates = None
         if constraints.is_dense and 0 < functions.size * program.n**2 <= _MAX_ESTIMATED_ENTRIES:
-            first = self._first_size / program.scale(program.problem.x0) ** 2
+            first = self._first_size / program.step_scale(program.problem.x0) ** 2
             self._estimates = Estimates(program, functions, first)
 
     def _distrust(self, fault: str) -> None:

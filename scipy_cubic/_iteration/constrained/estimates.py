@@ -30,7 +30,7 @@ class Estimates:
         return np.tensordot(np.concatenate([[share], y])[self._functions], self._matrices, 1)
 
     def observe(self, old: Iterate, new: Iterate) -> None:
-        s, scale = new.x - old.x, self._program.scale(new.x)
+        s, scale = new.x - old.x, self._program.step_scale(new.x)
         precision = self._program.gradient_precision
         if largest(s / scale) < 100 * precision:
             return
@@ -59,7 +59,7 @@ class Estimates:
         were exact already.
         """
         program = self._program
-        scale = program.scale(point.x)
+        scale = program.step_scale(point.x)
         steps = None if basis is None else self._steps_along(point.x, basis * scale)
         if basis is None or steps is None:
             is_movable = np.ones(program.n, bool) if program.box is None else ~program.box.is_fixed
@@ -89,7 +89,8 @@ class Estimates:
 
     def _steps_along(self, x: Array, directions: Array) -> Array | None:
         """Return a step along each direction that stays in the box, if there is room for all."""
-        steps = self._sign * self._program.gradient_precision**0.5 * directions
+        lengths = np.abs(directions / self._program.scale(x)).max(axis=1, keepdims=True, initial=0)
+        steps = self._sign * self._program.gradient_precision**0.5 * directions / lengths
         if (box := self._program.box) is None:
             return steps
         room = np.where(steps > 0, box.upper - x, x - box.lower) / np.abs(steps)

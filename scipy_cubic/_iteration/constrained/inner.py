@@ -69,7 +69,7 @@ class InnerRuns:
         except _Enough:
             status = None
         finally:
-            program.factorizations += sum(run.second_order.planner.factorizations for run in runs)
+            program.factorizer.count += sum(run.second_order.planner.factorizations for run in runs)
         return last, status
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..._linalg.convert import NotFiniteError
-from ..._linalg.vectors import dot
+from ..._linalg.vectors import dot, largest
 from .accuracy import difference_error, is_kkt_within_noise
 from .curvature import Curvature
 from .escape import strongly_active
@@ -95,7 +95,7 @@ class NewtonSteps:
         xtol = max(_XTOL if options.xtol is None else options.xtol, 4 * program.precision)
         if not program.is_within(point, gaps, _FEASIBLE):
             return None
-        if proposal.length <= xtol and proposal.residual <= 10 * xtol:
+        if largest(proposal.s / program.scale(point.x)) <= xtol and proposal.residual <= 10 * xtol:
             return f"the Newton step on the KKT system is below xtol={xtol:.1g}, relative to x"
         gain = abs(dot(point.residual, proposal.s)) / 2
         if proposal.length <= _LOCAL and gain < (options.ftol or 0.0) * max(1.0, abs(point.f)):

@@ -63,7 +63,9 @@ class Penalty:
             return units.violation(point) > farthest and not program.is_feasible(point, 1e-3)
 
         def is_solved(point: Iterate) -> bool:
-            return largest(point.residual * program.scale(point.x)) <= self._tolerance * units.f
+            return (
+                largest(point.residual * program.step_scale(point.x)) <= self._tolerance * units.f
+            )
 
         record.weight = self.weight
         point, status = self._inner.minimize(

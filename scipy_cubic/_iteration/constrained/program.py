@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg.vectors import Array, all_finite, norm
+from ..._linalg.cholesky import Factorizer
+from ..._linalg.vectors import Array, all_finite, largest, norm
 from ..._problem.constraints import Constraints
 from ..._problem.constraints_blocks import has_finite_entries
 from ..._problem.objective import Point
 from ..._problem.problem import Problem
+
+
+P = dict(floor=1.0)
 
 
 class Iterate(Point):
@@ -39,7 +43,7 @@ class Program:
         self.problem, self.constraints, self.options = problem, constraints, problem.options
         self.objective, self.box = problem.objective, problem.objective.box
         self.n, self.scale = problem.x0.size, problem.objective.scale
-        self.factorizations = 0
+        self.factorizer = Factorizer()
         sources = [self.objective.differences, *(each.differences for each in constraints.blocks)]
         self.differences: list[Any] = [each for each in sources if each is not None]
 
@@ -55,6 +59,11 @@ class Program:
     def is_coarse(self) -> bool:
         """Whether some derivative comes from forward differences."""
         return any(each.scheme == "2-point" for each in self.differences)
+
+    def step_scale(self, x: Array) -> Array:
+        """Return how far each variable may be expected to move. One near zero says little of that."""
+        scale = self.scale(x)
+        return np.maximum(scale, min(largest(scale), 1.0) * P["floor"])
 
     def at(self, x: Array) -> Iterate:
         return Iterate(x, self.objective.at(x).f, self.constraints.values(x))

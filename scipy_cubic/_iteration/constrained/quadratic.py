@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from ..._linalg.forms import Dense, Explicit, Hessian, Products, explicit
-from ..._linalg.saddle import solve_saddle
-from ..._linalg.vectors import Array, largest
+from ..._linalg.saddle import make_saddle
+from ..._linalg.vectors import Array, all_finite, largest
 from ..verification import generic_direction
 from .program import Iterate, Program
 
@@ -38,7 +38,7 @@ class QuadraticModel:
     """
 
     def __init__(self, program: Program, point: Iterate, hessian: Hessian) -> None:
-        self._program, self.point, self.scale = program, point, program.scale(point.x)
+        self._program, self.point, self.scale = program, point, program.step_scale(point.x)
         scale, box, constraints = self.scale, program.box, program.constraints
         if isinstance(hessian, Explicit):
             self.gradient_changes = abs(hessian.matrix) @ scale
@@ -117,22 +117,21 @@ class QuadraticModel:
     ) -> Solution | None:
         """Solve with the rows `sides` as equalities, and a shift within a few times the least."""
         active = np.flatnonzero(sides)
-        rows = self.rows[active]
+        rows = self.rows if active.size == sides.size else self.rows[active]
         # Solving for the change of the multipliers keeps the softness from biasing the solution.
         residual = g + centre[active] @ rows
-
-        def attempt(shift: float) -> Array | None:
-            self._program.problem.caller.check_time()
-            self._program.factorizations += isinstance(self.hessian, Explicit)
-            return solve_saddle(self.hessian, shift, rows, -residual, targets[active])
-
-        if (found := attempt(shift)) is None:
+        right = np.concatenate([-residual, targets[active]])
+        system = make_saddle(self.hessian, rows, right, self._program.factorizer)
+        self._program.problem.caller.check_time()
+        if (found := system.solve(shift)) is None:
             low, high = shift, max(_GREATEST_SHIFT, shift)
             while high > 2 * low:
+                self._program.problem.caller.check_time()
                 middle = math.sqrt(low * high)
-                low, high = (middle, high) if attempt(middle) is None else (low, middle)
-            if (found := attempt(shift := P["over"] * high)) is None:
-                return None
+                low, high = (low, middle) if system.is_convex(middle) else (middle, high)
+            found = system.solve(shift := P["over"] * high)
+        if found is None or not all_finite(found):
+            return None
         v = np.zeros(sides.size)
         v[active] = centre[active] + found[g.size :]
         return Solution(found[: g.size], v, sides, shift)

@@ -76,7 +76,7 @@ class Record(Progress):
             )
         blocks = constraints.blocks
         state.update(
-            nfactor=program.factorizations,
+            nfactor=program.factorizer.count,
             grad=state.jac.copy(),
             lagrangian_grad=gradient,
             constr=constraints.split(point.c.copy()),

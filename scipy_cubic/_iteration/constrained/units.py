@@ -16,7 +16,7 @@ class Units:
     """
 
     def __init__(self, program: Program, point: Iterate) -> None:
-        self._program, self._x, self._scale = program, point.x, program.scale(point.x)
+        self._program, self._x, self._scale = program, point.x, program.step_scale(point.x)
         probe = program.step_from(point, _PROBE * self._scale * generic_direction(program.n))
         s = probe.x - point.x
         bend = _finite(probe.f - point.f - dot(point.g, s)) / _PROBE**2
@@ -31,7 +31,7 @@ class Units:
 
     def hold_at(self, point: Iterate) -> bool:
         """Tell whether `point` is near enough for the sizes to mean something there."""
-        scale = np.minimum(self._scale, self._program.scale(point.x))
+        scale = np.minimum(self._scale, self._program.step_scale(point.x))
         return bool((np.abs(point.x - self._x) <= 2 * scale).all())
 
     def violation(self, point: Iterate) -> float:
