@@ -1,0 +1,74 @@
+"""The user's derivatives along rays from one point, in the form that the Taylor test takes."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._linalg.forms import Hessian
+from .._linalg.vectors import Array, dot
+from .._problem.objective import Objective, Point
+from ._symmetry import product
+from ._taylor import Claim
+
+HessianAt = Callable[[Array], Hessian]
+
+
+class Ray:
+    """The points ``x + t d``, which stay in the bounds for ``0 <= t <= 1``."""
+
+    def __init__(self, objective: Objective, point: Point, direction: Array) -> None:
+        self._objective, self._point, self.direction = objective, point, direction
+        if not math.isfinite(self._value(1e-12)):  # The point is on the edge of the domain.
+            self.direction = -direction
+        if (box := objective.box) is not None:
+            above, below, size = box.upper - point.x, point.x - box.lower, np.abs(direction)
+            fits = size <= np.where(self.direction > 0, above, below)
+            roomier = np.where(above >= below, np.minimum(size, above), -np.minimum(size, below))
+            self.direction = np.where(fits, self.direction, roomier)
+
+    def gradient_claim(self) -> Claim:
+        point, d = self._point, self.direction
+        return Claim(
+            lambda t: np.array([dot(self._gradient(t), d)]),
+            lambda t: np.array([(self._value(t) - point.f) / t]),
+            np.array([abs(point.f)]),
+        )
+
+    def product_claim(self, hessian_at: HessianAt, rows: Array) -> Claim:
+        """Return the claim that ``rows @ H @ d`` is the derivative of ``rows @ jac``."""
+        g = self._point.g
+        return Claim(
+            lambda t: rows @ self._product(hessian_at, t),
+            lambda t: rows @ (self._gradient(t) - g) / t,
+            np.abs(rows) @ np.abs(g),
+        )
+
+    def curvature_claim(self, hessian_at: HessianAt) -> Claim:
+        """Return the claim that ``d @ H @ d`` is the second derivative of `fun`."""
+        f = self._point.f
+        return Claim(
+            lambda t: np.array([dot(self._product(hessian_at, t), self.direction)]),
+            lambda t: np.array([((self._value(2 * t) - f) - 2 * (self._value(t) - f)) / t / t]),
+            np.array([4 * abs(f)]),
+            order=2,
+        )
+
+    def _place(self, t: float) -> Array:
+        return self._objective.nearest(self._point.x + t * self.direction)
+
+    def _value(self, t: float) -> float:
+        try:
+            return self._objective.at(self._place(t)).f
+        except (ArithmeticError, ValueError):  # This is how `math` marks the end of a domain.
+            return math.nan
+
+    def _gradient(self, t: float) -> Array:
+        if not t:
+            return self._point.g
+        if not math.isfinite(self._value(t)):
+            return np.full(self.direction.size, math.nan)
+        return self._objective.gradient(self._place(t))
+
+    def _product(self, hessian_at: HessianAt, t: float) -> Array:
+        return product(hessian_at(self._place(t) if t else self._point.x), self.direction)
