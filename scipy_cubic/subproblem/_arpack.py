@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import eig, eigh
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
 
-from .._linalg.vectors import Array, LinearMap
+from .._linalg.vectors import EPS, Array, LinearMap
 from ._solver import EigensolverError
 
 # Up to the size of ARPACK's basis, the whole matrix costs no more products.
@@ -68,11 +68,14 @@ def _matrix(product: LinearMap, n: int) -> Array:
 def _run(
     solver: Callable[..., Any], product: LinearMap, start: Array, **options: Any
 ) -> tuple[Any, Array]:
-    # After a breakdown ARPACK draws a new vector. SciPy 1.17 takes it from `rng`, which is
-    # seeded by the operating system unless it is given.
+    # When its Krylov space closes, ARPACK draws a random vector. SciPy 1.17 takes that from `rng`.
+    # In 1.13 the generator keeps its state between calls, so fixed errors in the last bits of the
+    # products keep the space from closing.
+    rng = np.random.default_rng(0)
     if "rng" in inspect.signature(solver).parameters:
-        options["rng"] = np.random.default_rng(0)
-    matrix = operator(product, start.size)
+        options["rng"] = rng
+    dither = 1 + 4 * EPS * rng.uniform(-1, 1, start.size)
+    matrix = operator(lambda v: dither * product(v), start.size)
     try:
         values, vectors = solver(matrix, 1, v0=start, ncv=_BASIS, maxiter=_MAX_RESTARTS, **options)
     except ArpackError as error:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 from scipy.linalg import eigh
 
 from .._linalg.convert import refuse_if_too_large
@@ -20,8 +21,8 @@ class Eigh(GlobalSolver):
         size = 8.0 * hessian.n**2 * (4 if metric is None else 6)
         refuse_if_too_large(size, "The solver 'eigh'", "'lanczos' needs products only.")
         problem.factorizer.count += 1
-        if metric is None:
-            values, self._vectors = eigh(hessian.toarray(), check_finite=False, driver="evd")
+        if metric is None:  # SciPy 1.13.0's driver for the same routine fails at n = 1.
+            values, self._vectors = np.linalg.eigh(hessian.toarray())
         else:
             values, self._vectors = eigh(hessian.toarray(), metric.toarray(), check_finite=False)
         self._system = Diagonal(values, problem.g @ self._vectors)

@@ -129,22 +129,27 @@ class System(ABC):
         if length <= target and (multiplier == 0 or self.lowest[0] >= 0):
             return s, length, multiplier, False
         value, vector = self.lowest
-        directions = [(vector, multiplier + value)]
+        move, curvature = _move_to_norm(s, length, vector, target), multiplier + value
         if length and (solve := self.solver(floor, distance)):
             # If the lowest eigenvalue is repeated, s errs along the eigenvector that it picks out.
             tangent = solve(s / length)
             size = norm(tangent)
-            directions.append((tangent / size, dot(tangent / size, s) / length / size))
+            other = _move_to_norm(s, length, tangent / size, target)
+            # These are the residuals that the two moves leave.
+            if abs(other) / size < abs(move) * max(curvature, EPS * multiplier):
+                move, vector = other, tangent / size
+                curvature = dot(vector, s) / length / size
         stretch = target / length - 1 if length else math.inf
-        least = -stretch * stretch * dot(self.g, s) if length else math.inf
-        fitted, is_moved = s * (1 + stretch) if length else s, False
-        for vector, curvature in directions:
-            along = dot(s, vector)
-            room = along * along + (target - length) * (target + length)
-            move = math.copysign(math.sqrt(max(room, 0.0)), along) - along
-            if room >= 0 and not (cost := move * move * curvature) > least:
-                least, fitted, is_moved = cost, s + move * vector, abs(move) > 1e-6 * target
-        return fitted, target, multiplier, is_moved
+        if move < math.inf and not move * move * curvature > -stretch * stretch * dot(self.g, s):
+            return s + move * vector, target, multiplier, abs(move) > 1e-6 * target
+        return s * (1 + stretch), target, multiplier, False
+
+
+def _move_to_norm(s: Array, length: float, unit: Array, target: float) -> float:
+    """Return the smallest `a` with ``‖s + a * unit‖ = target``, or infinity if there is none."""
+    along = dot(s, unit)
+    room = along * along + (target - length) * (target + length)
+    return math.copysign(math.sqrt(room), along) - along if room >= 0 else math.inf
 
 
 class Diagonal(System):

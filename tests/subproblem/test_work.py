@@ -57,6 +57,12 @@ def test_auto_factorizes_when_lanczos_has_cost_as_much():
     assert result.fun == pytest.approx(dual_maximum(values, g, TrustRegion(1e3)), rel=1e-10)
 
 
+def test_auto_does_not_factorize_when_the_fill_is_ruinous():
+    H = paper.random_symmetric(20_000, np.random.default_rng(0), density=5e-4)
+    result = solve(H, np.ones(20_000), CUBIC, tol=1e-20, maxiter=30)
+    assert (result.status, result.nfactor) == (1, 0)
+
+
 @pytest.fixture(scope="module")
 def matrix():
     return paper.random_matrix(2000, seed=0, density=0.02)
