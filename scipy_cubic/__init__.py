@@ -1,6 +1,6 @@
 """Cubic-regularized Newton and its relatives, as methods for `scipy.optimize.minimize`."""
 
-from . import subproblem
+from . import diagnostics, subproblem
 from ._methods.arc import arc
 from ._methods.augmented_lagrangian import augmented_lagrangian
 from ._methods.cubic_newton import cubic_newton
@@ -19,6 +19,7 @@ __all__ = [
     "augmented_lagrangian",
     "cubic_newton",
     "damped_newton",
+    "diagnostics",
     "for_shgo",
     "gradient_descent",
     "newton",

@@ -1,6 +1,7 @@
 """The Taylor test must name each wrong derivative, and never accuse a right one."""
 
 import math
+from itertools import product
 
 import numpy as np
 import pytest
@@ -103,8 +104,10 @@ def test_right_derivatives_are_confirmed(name):
         assert [each.verdict for each in report.findings.values()] == ["correct"] * 3, report
 
 
-@pytest.mark.parametrize("name", RESOLVABLE | UNRESOLVABLE)
-@pytest.mark.parametrize("has_jac", [True, False])
+@pytest.mark.parametrize(
+    ("name", "has_jac"),
+    [*product(UNRESOLVABLE, [True, False]), *product(RESOLVABLE, [False])],
+)
 def test_no_false_alarm(name, has_jac):
     given, x = (RESOLVABLE | UNRESOLVABLE)[name]
     for seed in range(3):

@@ -1,6 +1,5 @@
 """The plots must show the history as it is, and leave Matplotlib as it was."""
 
-import io
 import subprocess
 import sys
 from pathlib import Path
@@ -27,7 +26,7 @@ def ax():
 
     figure = Figure()
     yield figure.subplots()
-    figure.savefig(io.BytesIO(), dpi=20)
+    figure.axes[0].get_yticks()  # Matplotlib warns of a bad scale only when it places ticks.
 
 
 def test_one_run(ax):
