@@ -21,8 +21,9 @@ from .._linalg.vectors import EPS, Array, dot
 from ._arpack import rightmost_pair
 from ._certificate import Candidate, by_spectrum
 from ._dual_newton import DualNewton
+from ._models.base import Step
 from ._probe import Probe, batch
-from ._regularizers import Power, Regularizer
+from ._regularizers import Cubic, Power, Regularizer
 from ._solver import Iterations
 
 
@@ -30,6 +31,18 @@ class Gep(DualNewton):
     @cached_property
     def _probe(self) -> Probe:
         return Probe(self.problem, 8)
+
+    @cached_property
+    def _for_balls(self) -> DualNewton:
+        return DualNewton(self.problem)
+
+    def step(self, term: Regularizer, accuracy: float) -> Step:
+        """Serve the optimizers, which also bound a step's length, with Newton where that binds."""
+        if isinstance(term, Power) and term.p == 3:
+            step = super().step(Cubic(term.sigma), accuracy)
+            if step.norm <= term.radius:
+                return step
+        return self._for_balls.step(term, accuracy)
 
     def candidates(
         self, term: Regularizer, tol: float, iterations: Iterations

@@ -159,18 +159,19 @@ def test_products_may_overwrite_their_argument(method):
     assert solve(H, g, CUBIC, method).fun == pytest.approx(expected, rel=1e-10)
 
 
+@pytest.mark.parametrize("term", [CUBIC, Power(0.7, 3, 100.0), TERMS["ball"], TERMS["trust"]])
 @pytest.mark.parametrize("method", SOLVER_NAMES)
-def test_steps_for_the_optimizers(method):
-    instance = build(35, "indefinite", "easy", CUBIC, "diagonal")
+def test_steps_for_the_optimizers(method, term):
+    instance = build(35, "indefinite", "easy", term, "diagonal")
     H, g, factorizer = instance.H, instance.g, Factorizer()
     hessian, metric = as_hessian(H, 35, "H"), as_metric(instance.metric, 35)
     with np.errstate(all="ignore"):
         solver = make_solver(method, hessian, g, metric, None, np.random.default_rng(0), factorizer)
-        step = solver.step(CUBIC, 0.5)
+        step = solver.step(term, 0.5)
     assert step.is_solved
     assert step.norm == pytest.approx(instance.norm(step.s), rel=1e-12)
     assert step.slope == pytest.approx(g @ step.s, rel=1e-12)
     assert step.curvature == pytest.approx(step.s @ H @ step.s, rel=1e-11)
     assert bool(factorizer.count) == (method in ("auto", *FACTORIZING))
     if method in GLOBAL:
-        assert instance.objective(step.s, CUBIC) == pytest.approx(instance.minimum(CUBIC), 1e-12)
+        assert instance.objective(step.s, term) == pytest.approx(instance.minimum(term), 1e-12)
