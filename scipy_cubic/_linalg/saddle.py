@@ -17,7 +17,7 @@ from .cholesky import Factorizer
 from .forms import Dense, Explicit, Hessian, explicit
 from .vectors import Array, LinearMap, dot, norm
 
-SOFTNESS = 1e-12
+SOFTNESS = 1e-13
 # A factorization without pivoting is stable only with this much on the diagonal.
 _STATIC_PIVOT = 1e-8
 _DENSE_ORDER = 400
@@ -41,6 +41,8 @@ class Saddle(ABC):
 
 
 def make_saddle(hessian: Hessian, rows: Any, right: Array, factorizer: Factorizer) -> Saddle:
+    if not hessian.n:
+        return _Empty(hessian, rows, right, factorizer)
     if not isinstance(hessian, Explicit):
         return _Projected(hessian, sparse.csr_array(rows), right, factorizer)
     is_full = hessian.matrix.size + 2 * rows.size > 0.1 * right.size**2
@@ -55,6 +57,11 @@ def make_saddle(hessian: Hessian, rows: Any, right: Array, factorizer: Factorize
 def is_dense_row(matrix: sparse.csr_array) -> Array:
     """Mark the rows whose outer product would outweigh the rest of a sparse matrix."""
     return np.diff(matrix.indptr) > 2 * np.sqrt(matrix.shape[1])
+
+
+class _Empty(Saddle):
+    def solve(self, shift: float) -> Array:
+        return -self._right / SOFTNESS
 
 
 class _Dense(Saddle):
@@ -151,14 +158,15 @@ class _Projected(Saddle):
         # What remains of v is the part of b that no step can meet, over the softness.
         v += split(u)[1]
         residual = self._right[:n] - hessian.dot(u) - shift * u
-        floor, goal = 10 * SOFTNESS * norm(residual), None
+        floor, goal = _REFINED * norm(residual), None
+        accuracy = max(_CG_ACCURACY, 30 * hessian.precision)
         direction, previous = np.zeros(n), np.inf
         for _ in range(2 * n + 20):
             # Moving the residual's normal part to v at every step keeps rounding errors small.
             residual, normal = split(residual)
             v += normal
             squared = dot(residual, residual)
-            goal = max(_CG_ACCURACY**2 * squared, floor**2) if goal is None else goal
+            goal = max(accuracy**2 * squared, floor**2) if goal is None else goal
             if not squared > goal:
                 return np.concatenate([u, v])
             direction = residual + squared / previous * direction

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from .._iteration.constrained.driver import solve_constrained
+from .._iteration.constrained.rounds import Variant
 from .._iteration.loop import MakeStepper
 from .._problem import checks
 from .._problem.problem import read_problem
@@ -32,7 +33,8 @@ def augmented_lagrangian(
 
     Each round minimizes ``f + yᵀc + β ‖c‖² / 2`` within the bounds, or its form for inequalities,
     and then updates the multipliers y. The weight β grows only while the violation falls slowly.
-    `arc` and `trust_region` run this method when they are given constraints.
+    `arc` and `trust_region` run this method when they are given constraints, except that they
+    try the Newton steps before the first round too.
 
     Parameters
     ----------
@@ -63,7 +65,9 @@ def augmented_lagrangian(
     """
     make_stepper, newton_finish = read_inner(inner), checks.flag(newton_finish, "newton_finish")
     problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, callback, options)
-    return solve_constrained(problem, constraints, make_stepper, newton_finish=newton_finish)
+    return solve_constrained(
+        problem, constraints, make_stepper, Variant(newton_finish=newton_finish)
+    )
 
 
 def read_inner(inner: Any) -> MakeStepper:

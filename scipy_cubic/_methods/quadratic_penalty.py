@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from .._iteration.constrained.driver import solve_constrained
+from .._iteration.constrained.rounds import Variant
 from .._problem import checks
 from .._problem.problem import read_problem
 from .arc import arc
@@ -60,6 +61,5 @@ def quadratic_penalty(
     """
     make_stepper, newton_finish = read_inner(inner), checks.flag(newton_finish, "newton_finish")
     problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, callback, options)
-    return solve_constrained(
-        problem, constraints, make_stepper, has_multipliers=False, newton_finish=newton_finish
-    )
+    variant = Variant(has_multipliers=False, newton_finish=newton_finish)
+    return solve_constrained(problem, constraints, make_stepper, variant)

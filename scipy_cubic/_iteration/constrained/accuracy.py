@@ -1,18 +1,40 @@
-"""How closely rounding and differencing let the KKT conditions be met."""
+"""When the KKT conditions hold, and how closely rounding and differencing let them."""
 
 import numpy as np
 
-from ..._linalg.vectors import Array
+from ..._linalg.vectors import Array, dot, largest
 from ..rounding import gradient_is_noise
 from ..verification import generic_direction
 from .merit import Lagrangian
 from .program import Iterate, Program
 from .quadratic import QuadraticModel, Solution
 
-# The relative change of x that may explain a residual, in a run that can get no further.
-REACH = 1e-10
+# The relative changes of x that may explain a violation, and a gradient that no step lowers.
+FEASIBLE, REACH = 1e-12, 1e-10
 # A violation above this, relative to x, is never put down to noise.
 _NOISIEST = 1e-5
+_XTOL = 1e-10
+# Over a step this short, relative to x, the quadratic model is trusted more than the values.
+LOCAL = 1e-3
+
+
+def reason_to_stop(program: Program, point: Iterate, s: Array, residual: float) -> str | None:
+    """Say why `point` is a KKT point, given its Newton step and its relative `residual`."""
+    options, gaps = program.options, program.constraints.gap(point.c, point.y)
+    if options.gtol is not None:
+        errors = np.abs(point.residual) + difference_error(program, point, point.y)
+        is_met = gaps.max(initial=np.linalg.norm(errors, options.norm)) <= options.gtol
+        return f"the KKT residuals are at most gtol={options.gtol:g}" if is_met else None
+    if not program.is_within(point, gaps, FEASIBLE):
+        return None
+    xtol = max(_XTOL if options.xtol is None else options.xtol, 4 * program.precision)
+    length = largest(s / program.scale(point.x))
+    if length <= xtol and residual <= 10 * xtol:
+        return f"the Newton step on the KKT system is below xtol={xtol:.1g}, relative to x"
+    enough = (options.ftol or 0.0) * max(1.0, abs(point.f))
+    if length <= LOCAL and abs(dot(point.residual, s)) / 2 < enough:
+        return f"the Newton step on the KKT system would gain less than ftol={options.ftol:g}"
+    return None
 
 
 def difference_error(program: Program, point: Iterate, y: Array) -> Array:
@@ -45,9 +67,9 @@ def residual_noise(program: Program, model: QuadraticModel, solution: Solution) 
     return noise + program.precision * model.gradient_changes * to_model
 
 
-def is_within_noise(program: Program, point: Iterate, distances: Array) -> bool:
+def is_within_noise(program: Program, point: Iterate, distances: Array, reach: float) -> bool:
     """Tell whether the rows' `distances` are noise, which is measured if that may decide."""
-    if program.is_within(point, distances, REACH):
+    if program.is_within(point, distances, reach):
         return True
     if not program.is_within(point, distances, _NOISIEST):
         return False
@@ -58,12 +80,12 @@ def is_within_noise(program: Program, point: Iterate, distances: Array) -> bool:
             s = (box.clip(point.x + 2 * s) - point.x) / 2
         near, far = (program.step_from(point, move).c for move in (s, 2 * s))
         noise = np.fmax(noise, np.nan_to_num(np.abs(far - 2 * near + point.c), posinf=0.0))
-    return program.is_within(point, distances - 4 * noise, REACH)
+    return program.is_within(point, distances - 4 * noise, reach)
 
 
 def is_kkt_within_noise(program: Program, point: Iterate) -> bool:
     """Tell whether the KKT conditions hold as well as the functions' own errors can show."""
-    if not is_within_noise(program, point, program.constraints.gap(point.c, point.y)):
+    if not is_within_noise(program, point, program.constraints.gap(point.c, point.y), FEASIBLE):
         return False
     rows = np.abs(point.y) @ abs(point.jacobian)
     errors = (REACH * rows + difference_error(program, point, point.y)) * program.scale(point.x)

@@ -1,6 +1,5 @@
 """The Hessian of the Lagrangian, from whichever second derivatives were given."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from .merit import Lagrangian
 from .program import Iterate, Program
 from .units import Units
 
-_MAX_ESTIMATED_ENTRIES = 10**7
+_MAX_ESTIMATED_ORDER, _MAX_ESTIMATED_ENTRIES = 1000, 10**7
 _MAX_RECOVERIES = 8
 # Empirical: a solve by products takes at least this many, so a structure may cost as much.
 _LEAST_PRODUCTS = 30
@@ -30,10 +29,8 @@ _LEAST_PRODUCTS = 30
 class Curvature:
     """Adds the Hessians that the user gave to estimates or differences of the others."""
 
-    def __init__(
-        self, program: Program, units: Units, rng: Callable[[], np.random.Generator]
-    ) -> None:
-        self._program, self._rng, self._first_size = program, rng, units.f
+    def __init__(self, program: Program, units: Units) -> None:
+        self._program, self._first_size = program, units.f
         self._has_objective = not program.problem.source.is_estimate
         self._trusts_user = True
         self._objective_at: tuple[Array, Hessian] | None = None
@@ -65,9 +62,14 @@ class Curvature:
         if self._estimates is not None:
             self._estimates.observe(old, new)
 
-    def measure(self, point: Iterate, basis: Array | None = None) -> bool:
+    def measure(self, point: Iterate, rows: Any = None) -> bool:
         """Replace estimates by differences, as `Estimates.measure` does."""
-        if self._estimates is None or not self._estimates.measure(point, basis):
+        if self._estimates is None:
+            return False
+        if not self._program.constraints.is_dense:
+            # A few products answer the question at hand, where n would outweigh the whole run.
+            self._estimates = None
+        elif not self._estimates.measure(point, rows):
             return False
         self._latest = None
         return True
@@ -107,7 +109,10 @@ class Curvature:
         self._is_missing = is_curved & ~self._is_given
         functions = np.flatnonzero(np.concatenate([[not self._has_objective], self._is_missing]))
         self._estimates = None
-        if constraints.is_dense and 0 < functions.size * program.n**2 <= _MAX_ESTIMATED_ENTRIES:
+        if (
+            program.n <= _MAX_ESTIMATED_ORDER
+            and 0 < functions.size * program.n**2 <= _MAX_ESTIMATED_ENTRIES
+        ):
             first = self._first_size / program.step_scale(program.problem.x0) ** 2
             self._estimates = Estimates(program, functions, first)
 
@@ -150,7 +155,7 @@ class Curvature:
             matrix = dense_structure(program.n).recover(hessian.dot_each)
         elif program.options.discover:
             self._discovery = self._discovery or Discovery(
-                program.n, hessian.precision, self._rng()
+                program.n, hessian.precision, program.rng()
             )
             need = self._operator.products if self._operator else 0
             if self._discovery.price <= max(need, _LEAST_PRODUCTS):

@@ -15,9 +15,7 @@ def strongly_active(program: Program, model: QuadraticModel, v: Array) -> Array:
     return model.is_equality | (np.abs(v) > program.gradient_precision**0.5)
 
 
-def negative_curvature(
-    program: Program, point: Iterate, hessian: Hessian, rng: np.random.Generator
-) -> Array | None:
+def negative_curvature(program: Program, point: Iterate, hessian: Hessian) -> Array | None:
     """Return a direction of negative curvature that keeps feasible to first order, if one is found.
 
     If the Hessian is positive semidefinite where the strongly active rows hold, one solve shows
@@ -29,7 +27,7 @@ def negative_curvature(
     lower = np.where(is_strong | (model.lower > -near), 0.0, -np.inf)
     upper = np.where(is_strong | (model.upper < near), 0.0, np.inf)
     shift = noise = max(1e-9, 100 * hessian.precision)
-    start = rng.standard_normal(program.n)
+    start = program.rng().standard_normal(program.n)
     for u in start, -start:
         for _ in range(_INVERSE_ITERATIONS):
             solution = model.minimize(-u, lower, upper, np.zeros(lower.size), shift)

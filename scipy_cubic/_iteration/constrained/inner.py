@@ -34,7 +34,8 @@ class InnerRuns:
         self._program, self._curvature, self._record = program, curvature, record
         self._make_stepper = make_stepper
         self._options = options = copy.copy(program.options)
-        options.gtol = options.xtol = options.ftol = options.initial_weight = options.workers = None
+        options.xtol = 0.0
+        options.gtol = options.ftol = options.initial_weight = options.workers = None
         options.disp = options.history = options.return_all = False
         options.maxiter = math.inf
         # Products arise here from dense rows, which are to stay apart from the sparse matrix.

@@ -1,14 +1,12 @@
-"""Newton steps on the KKT system, and the tests that end a run with success."""
+"""Newton steps on the KKT system, for as long as they make progress."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
 
 from ..._linalg.convert import NotFiniteError
-from ..._linalg.vectors import dot, largest
-from .accuracy import difference_error, is_kkt_within_noise
+from .accuracy import LOCAL, is_kkt_within_noise, reason_to_stop
 from .curvature import Curvature
 from .escape import strongly_active
 from .program import Iterate, Program
@@ -17,23 +15,19 @@ from .record import Record
 from .search import Search
 from .units import Units
 
-_XTOL = 1e-10
-# The relative change of x that may explain a violation, as long as steps still lower it.
-_FEASIBLE = 1e-13
-# A step this short, relative to x, is judged by whether the next one is shorter.
-_LOCAL = 1e-3
+# Empirical: the first step's length relative to x, and how fast later ones may grow.
+_FIRST_RADIUS, _GROWTH = 2.0, 3.0
 # Empirical counts of steps: without halving the KKT error, cut short in a row, and not shown to
 # be lower by the values.
 _PATIENCE, _MAX_SHORT, _MAX_UNPROVEN = 25, 4, 60
-P = dict(radius=2.0, grow=3.0)
 
 
 class Outcome(NamedTuple):
-    """Where the steps ended. `reason` says why that is a KKT point, if it is one."""
+    """Where the steps ended. `reason` says why that is a success, if it is one."""
 
     point: Iterate
     reason: str | None = None
-    # Whether the KKT conditions hold to rounding level, which may still be above `gtol`.
+    # Whether the KKT conditions hold, though perhaps only to a rounding level above `gtol`.
     is_final: bool = False
 
 
@@ -46,7 +40,7 @@ class NewtonSteps:
         self._program, self._curvature, self._record = program, curvature, record
         self._units, self._may_move = units, may_move
         self._search = Search(program)
-        self._radius, self._length = P["radius"], math.inf
+        self._radius, self._length = _FIRST_RADIUS, math.inf if may_move else 0.0
         self._lowest_error = math.inf
         self._idle = self._short = self._unproven = 0
         self._is_verified = False
@@ -64,79 +58,61 @@ class NewtonSteps:
 
     def _advance(self, point: Iterate) -> Iterate | Outcome:
         """Return the next point, or the same one with better derivatives, or the outcome."""
-        program = self._program
-        hessian = self._curvature.at(point, point.y)
-        proposal = propose(program, point, hessian, self._radius, self._length)
+        program, curvature = self._program, self._curvature
+        if self._idle == min(program.n + 5, _PATIENCE - 1):
+            curvature.measure(point)
+        proposal = propose(program, point, curvature.at(point, point.y), self._radius, self._length)
         if proposal is None:
-            return self._end(point)
+            return self._end(point, point)
         updated = program.with_multipliers(point, proposal.y)
         if program.is_coarse and proposal.length <= program.precision ** (1 / 3):
             return program.sharpened(updated) or Outcome(point)
-        if reason := self._reason(updated, proposal):
-            return self._sharpened(updated, proposal) or Outcome(updated, reason, True)
+        if reason := reason_to_stop(program, updated, proposal.s, proposal.residual):
+            return self._second_look(updated, proposal) or Outcome(updated, reason, is_final=True)
         if not self._may_move:
-            return self._end(updated, fallback=point)
-        is_stuck = self._idle >= _PATIENCE or self._short >= _MAX_SHORT
-        if not is_stuck and (trial := self._step(point, proposal)):
-            return trial
-        if proposal.length > _LOCAL:
-            return self._remeasured(point) or self._end(updated, fallback=point)
-        return self._sharpened(updated, None) or self._end(updated)
-
-    def _reason(self, point: Iterate, proposal: Proposal) -> str | None:
-        program, options = self._program, self._program.options
-        gaps = program.constraints.gap(point.c, point.y)
-        if options.gtol is not None:
-            errors = np.abs(point.residual) + difference_error(program, point, point.y)
-            worst = gaps.max(initial=np.linalg.norm(errors, options.norm))
-            return f"the KKT residuals are at most gtol={options.gtol:g}" * int(
-                worst <= options.gtol
-            )
-        xtol = max(_XTOL if options.xtol is None else options.xtol, 4 * program.precision)
-        if not program.is_within(point, gaps, _FEASIBLE):
-            return None
-        if largest(proposal.s / program.scale(point.x)) <= xtol and proposal.residual <= 10 * xtol:
-            return f"the Newton step on the KKT system is below xtol={xtol:.1g}, relative to x"
-        gain = abs(dot(point.residual, proposal.s)) / 2
-        if proposal.length <= _LOCAL and gain < (options.ftol or 0.0) * max(1.0, abs(point.f)):
-            return f"the Newton step on the KKT system would gain less than ftol={options.ftol:g}"
-        return None
+            return self._end(updated, point)
+        if self._idle < _PATIENCE and self._short < _MAX_SHORT:
+            if trial := self._step(point, proposal):
+                return trial
+        elif self._idle >= _PATIENCE:
+            return self._verified(point) or self._end(updated, point)
+        if proposal.length > LOCAL:
+            return self._remeasured(point) or self._end(updated, point)
+        return (
+            program.sharpened(updated) or self._remeasured(updated) or self._end(updated, updated)
+        )
 
     def _step(self, point: Iterate, proposal: Proposal) -> Iterate | None:
         program, length = self._program, proposal.length
-        if not length or not math.isfinite(length):
+        if not 0 < length < math.inf:
             return None
         self._record.check_limit()
-        longest = max(1.5 * self._radius, P["radius"])
-        trial, fraction = self._search.along(proposal, min(longest / length, 1.0))
-        if not fraction:
-            if not self._contracts(trial, proposal):
-                return None
-            fraction = 1.0
-        trial = program.with_multipliers(
-            trial, proposal.y if fraction == 1 else self._blend(point, proposal, fraction)
-        )
+        first = min(max(1.5 * self._radius, _FIRST_RADIUS) / length, 1.0)
+        trial, fraction = self._search.along(proposal, first)
+        if not (fraction or self._contracts(trial, proposal)):
+            return None
+        fraction = fraction or 1.0
+        y = point.y + fraction * (proposal.y - point.y)
+        # A multiplier's sign names a limit, so it follows the rows that were found active.
+        y = np.where((y * proposal.y > 0) & (fraction < 1), y, fraction * proposal.y)
+        trial = program.with_multipliers(trial, y)
         self._length = fraction * length
-        is_cut = self._length < min(length, longest) * 0.99
-        self._radius = 2 * self._length if is_cut else max(self._radius, P["grow"] * self._length)
+        is_cut = fraction < first
+        self._radius = 2 * self._length if is_cut else max(self._radius, _GROWTH * self._length)
         self._short = self._short + 1 if is_cut and fraction < 0.1 else 0
-        error = self._units.error(trial)
-        self._idle = 0 if error < self._lowest_error / 2 else self._idle + 1
-        self._lowest_error = self._lowest_error if self._idle else error
+        self._idle += 1
+        if (error := self._units.error(trial)) < self._lowest_error / 2:
+            self._idle, self._lowest_error = 0, error
         self._curvature.observe(point, trial)
         self._record.add(trial)
         return trial
 
-    def _blend(self, point: Iterate, proposal: Proposal, fraction: float) -> np.ndarray:
-        blend = point.y + fraction * (proposal.y - point.y)
-        return np.where(blend * proposal.y > 0, blend, fraction * proposal.y)
-
     def _contracts(self, trial: Iterate, proposal: Proposal) -> bool:
-        """Tell whether the step after a short one is shorter, for where values cannot tell."""
+        """Tell whether the step after this one is shorter, for where values cannot judge."""
         program, point = self._program, proposal.model.point
         self._unproven += 1
         is_level = abs(trial.f - point.f) <= program.objective.noise(point.f)
-        if self._unproven > _MAX_UNPROVEN or not (proposal.length <= _LOCAL or is_level):
+        if self._unproven > _MAX_UNPROVEN or not (proposal.length <= LOCAL or is_level):
             return False
         if not program.differentiate(trial):
             return False
@@ -145,39 +121,33 @@ class NewtonSteps:
         following = propose(program, trial, hessian, math.inf, math.inf)
         return following is not None and following.length < 0.9 * proposal.length
 
-    def _sharpened(self, point: Iterate, proposal: Proposal | None) -> Iterate | None:
-        """Return `point` again if its derivatives could be made more trustworthy."""
+    def _second_look(self, point: Iterate, proposal: Proposal) -> Iterate | None:
+        """Return `point` for another look if it passed on derivatives that could be improved."""
         program, curvature = self._program, self._curvature
         if sharper := program.sharpened(point):
             return sharper
-        if proposal is None:
-            return self._remeasured(point)
         if program.options.gtol is not None and not program.options.check_curvature:
             return None
-        if curvature.has_estimates:
-            # Only the directions that the active rows leave free need measuring.
-            rows = proposal.model.rows[
-                strongly_active(program, proposal.model, proposal.solution.v)
-            ]
-            basis = null_space(rows, 1e-6).T if rows.size else np.eye(program.n)
-            if curvature.measure(point, np.where(np.abs(basis) > 1e-10, basis, 0.0)):
-                return point
+        # Only the directions that the active rows leave free need measuring.
+        is_strong = strongly_active(program, proposal.model, proposal.solution.v)
+        if curvature.has_estimates and curvature.measure(point, proposal.model.rows[is_strong]):
+            return point
         return self._verified(point)
 
     def _remeasured(self, point: Iterate) -> Iterate | None:
-        if self._idle < _PATIENCE and self._curvature.measure(point):
-            self._short, self._radius = 0, P["radius"]
-            return point
-        return self._verified(point)
+        if not self._curvature.measure(point):
+            return self._verified(point)
+        self._short, self._radius = 0, _FIRST_RADIUS
+        return point
 
     def _verified(self, point: Iterate) -> Iterate | None:
         was_verified, self._is_verified = self._is_verified, True
         return point if not was_verified and self._curvature.verify(point) else None
 
-    def _end(self, point: Iterate, fallback: Iterate | None = None) -> Outcome:
-        """Return the outcome at a point from which there is no Newton step."""
+    def _end(self, point: Iterate, otherwise: Iterate) -> Outcome:
+        """Return the outcome where there is no step: `point` if only noise keeps it from KKT."""
         program = self._program
         if program.is_coarse or not is_kkt_within_noise(program, point):
-            return Outcome(fallback or point)
-        is_enough = program.options.gtol is None
-        return Outcome(point, "the KKT residuals are at rounding level" * is_enough, True)
+            return Outcome(otherwise)
+        reason = "the KKT residuals are at rounding level" if program.options.gtol is None else None
+        return Outcome(point, reason, is_final=True)

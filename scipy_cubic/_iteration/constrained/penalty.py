@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._linalg.vectors import Array, largest
 from ..._problem.status import UNBOUNDED
-from .accuracy import REACH
+from .accuracy import FEASIBLE, REACH
 from .inner import InnerRuns
 from .merit import AugmentedLagrangian
 from .program import Iterate, Program
@@ -15,8 +15,8 @@ from .units import Units
 
 # Empirical, in units that give f and each constraint a size of 1.
 _FIRST_WEIGHT, _GROWTH, _EXPECTED_RATE = 10.0, 10.0, 0.25
+_FIRST_TOLERANCE, _FIRST_STEPS = 0.1, 5
 _MAX_MULTIPLIER = 1e12
-P = dict(steps=5, tol=0.1)
 
 
 class Penalty:
@@ -38,9 +38,9 @@ class Penalty:
     ) -> None:
         self._program, self._inner, self._record = program, inner, record
         self.units, self._has_multipliers = units, has_multipliers
-        self.weight = program.options.initial_weight or _FIRST_WEIGHT
+        self.weight = record.weight = program.options.initial_weight or _FIRST_WEIGHT
         self._y, self._gaps = np.zeros(units.c.size), np.full(units.c.size, math.inf)
-        self._tolerance, self._max_steps = P["tol"], P["steps"]
+        self._tolerance, self._max_steps = _FIRST_TOLERANCE, _FIRST_STEPS
         self.setbacks = 0
 
     def merit(self, point: Iterate, y: Array | None = None) -> AugmentedLagrangian:
@@ -100,7 +100,7 @@ class Penalty:
         gaps = program.constraints.gap(point.c, point.y)
         now, before = ((each / self.units.c).max(initial=0.0) for each in (gaps, self._gaps))
         is_slow = not self._has_multipliers or now > _EXPECTED_RATE * before
-        if is_slow and not program.is_within(point, gaps, REACH / 100):
+        if is_slow and not program.is_within(point, gaps, FEASIBLE):
             self.weight *= _GROWTH
         is_setback = now > before / 2 and not program.is_feasible(point, REACH)
         self.setbacks = self.setbacks + 1 if is_setback else 0

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,6 @@ from ..._problem.constraints import Constraints
 from ..._problem.constraints_blocks import has_finite_entries
 from ..._problem.objective import Point
 from ..._problem.problem import Problem
-
-
-P = dict(floor=1.0)
 
 
 class Iterate(Point):
@@ -39,11 +37,13 @@ class Iterate(Point):
 class Program:
     """Minimize the problem's objective in its box, subject to `constraints`."""
 
-    def __init__(self, problem: Problem, constraints: Constraints) -> None:
+    def __init__(
+        self, problem: Problem, constraints: Constraints, rng: Callable[[], np.random.Generator]
+    ) -> None:
         self.problem, self.constraints, self.options = problem, constraints, problem.options
         self.objective, self.box = problem.objective, problem.objective.box
         self.n, self.scale = problem.x0.size, problem.objective.scale
-        self.factorizer = Factorizer()
+        self.factorizer, self.rng = Factorizer(), rng
         sources = [self.objective.differences, *(each.differences for each in constraints.blocks)]
         self.differences: list[Any] = [each for each in sources if each is not None]
 
@@ -63,7 +63,10 @@ class Program:
     def step_scale(self, x: Array) -> Array:
         """Return how far each variable may be expected to move. One near zero says little of that."""
         scale = self.scale(x)
-        return np.maximum(scale, min(largest(scale), 1.0) * P["floor"])
+        floor = min(largest(scale), 1.0)
+        if self.box is not None:
+            return np.maximum(scale, np.minimum(floor, self.box.upper - self.box.lower))
+        return np.maximum(scale, floor)
 
     def at(self, x: Array) -> Iterate:
         return Iterate(x, self.objective.at(x).f, self.constraints.values(x))

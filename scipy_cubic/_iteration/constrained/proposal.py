@@ -48,6 +48,22 @@ class Proposal(NamedTuple):
         return model.step_of(found)
 
 
+def _with_less_shift(model: QuadraticModel, solution: Solution, radius: float) -> Solution:
+    """Lower a shift that was needed only for rows tried on the way, or that a row makes needless."""
+    if (model.is_equality | (solution.shift == LEAST_SHIFT)).all():
+        return solution
+    for shift in LEAST_SHIFT, *(solution.shift / 4.0 ** np.arange(1, 6)):
+        if solution.shift <= LEAST_SHIFT or (shift > LEAST_SHIFT and largest(solution.u) > radius):
+            break
+        shift = max(shift, LEAST_SHIFT)
+        found = model.minimize(model.g, model.lower, model.upper, solution.v, shift)
+        if found is not None and found.shift < solution.shift:
+            solution = found
+        elif shift > LEAST_SHIFT:
+            break
+    return solution
+
+
 def propose(
     program: Program, point: Iterate, hessian: Hessian, radius: float, previous_length: float
 ) -> Proposal | None:
@@ -57,12 +73,10 @@ def propose(
     solution = model.minimize(g, lower, upper, model.v)
     if solution is None:
         return None
-    was_active = (model.v != 0) | model.is_equality
-    if solution.shift > LEAST_SHIFT and ((solution.sides != 0) != was_active).any():
-        # The shift may have been needed only for rows tried on the way.
-        solution = model.minimize(g, lower, upper, solution.v) or solution
+    solution = _with_less_shift(model, solution, radius)
     # Rows that contradict each other, if only by rounding, inflate the multipliers.
     unmet = SOFTNESS * (solution.v - model.v) * (solution.sides != 0)
+    unmet[point.c.size :] = 0.0
     if largest(unmet) > 10 * SOFTNESS:
         violation = norm(np.clip(0.0, lower, upper))
         if norm(unmet) > max(0.9 * violation, program.precision**0.5):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._linalg.forms import Dense, Explicit, Hessian, Products, explicit
-from ..._linalg.saddle import make_saddle
+from ..._linalg.saddle import Saddle, make_saddle
 from ..._linalg.vectors import Array, all_finite, largest
 from ..verification import generic_direction
 from .program import Iterate, Program
@@ -116,28 +116,38 @@ class QuadraticModel:
         self, g: Array, targets: Array, sides: Array, centre: Array, shift: float
     ) -> Solution | None:
         """Solve with the rows `sides` as equalities, and a shift within a few times the least."""
-        active = np.flatnonzero(sides)
-        rows = self.rows if active.size == sides.size else self.rows[active]
+        m, v = self.point.c.size, np.where(sides != 0, centre, 0.0)
+        active, held = np.flatnonzero(sides[:m]), np.flatnonzero(sides[m:])
+        hessian, rows = self.hessian, self.rows if active.size == sides.size else self.rows[active]
         # Solving for the change of the multipliers keeps the softness from biasing the solution.
-        residual = g + centre[active] @ rows
-        right = np.concatenate([-residual, targets[active]])
-        system = make_saddle(self.hessian, rows, right, self._program.factorizer)
-        self._program.problem.caller.check_time()
-        if (found := system.solve(shift)) is None:
-            low, high = shift, max(_GREATEST_SHIFT, shift)
-            while high > 2 * low:
-                self._program.problem.caller.check_time()
-                middle = math.sqrt(low * high)
-                low, high = (low, middle) if system.is_convex(middle) else (middle, high)
-            found = system.solve(shift := P["over"] * high)
+        a, b = -(g + v[active] @ rows), targets[active]
+        u, free, free_rows = np.zeros(g.size), np.delete(np.arange(g.size), held), rows
+        if held.size:
+            u[held] = targets[m + held]
+            a, b = (a - hessian.dot(u) if u.any() else a)[free], b - rows @ u
+            hessian, free_rows = hessian.restrict(free), rows[:, free]
+            hessian.precision = self.hessian.precision
+        system = make_saddle(hessian, free_rows, np.concatenate([a, b]), self._program.factorizer)
+        found, shift = self._solve_with_least_shift(system, shift)
         if found is None or not all_finite(found):
             return None
-        v = np.zeros(sides.size)
-        v[active] = centre[active] + found[g.size :]
-        return Solution(found[: g.size], v, sides, shift)
+        u[free] = found[: free.size]
+        v[active] += found[free.size :]
+        if held.size:
+            v[m + held] = -(g + self.hessian.dot(u) + shift * u + v[active] @ rows)[held]
+        return Solution(u, v, sides, shift)
 
-
-P = dict(over=2.0)
+    def _solve_with_least_shift(self, system: Saddle, shift: float) -> tuple[Array | None, float]:
+        check_time = self._program.problem.caller.check_time
+        check_time()
+        if (found := system.solve(shift)) is not None:
+            return found, shift
+        low, high = shift, max(_GREATEST_SHIFT, shift)
+        while high > 2 * low:
+            check_time()
+            middle = math.sqrt(low * high)
+            low, high = (low, middle) if system.is_convex(middle) else (middle, high)
+        return system.solve(2 * high), 2 * high
 
 
 def _largest(sizes: Array, count: int) -> Array:

@@ -10,6 +10,8 @@ from .proposal import Proposal
 
 _SUFFICIENT = 1e-2
 _SHORTEST = 1e-4
+# The penalty is exact once each price exceeds its multiplier.
+_MARKUP = 1.2
 
 
 class Search:
@@ -49,7 +51,7 @@ class Search:
             bend = float(prices @ self._violations(trial.c))
             # Where the constraints' curvature alone spoils the step, it is corrected instead.
             is_bent = fraction == 1 and trial.is_finite and bend > noise
-            if is_bent and trial.f - point.f + proposal.y @ (trial.c - point.c) < -slope * P["soc"]:
+            if is_bent and trial.f - point.f + proposal.y @ (trial.c - point.c) < -slope / 2:
                 corrected = proposal.corrected(trial.c)
                 if corrected is not None and norm(corrected) <= program.options.max_trust_radius:
                     second = program.step_from(point, corrected)
@@ -71,7 +73,7 @@ class Search:
         """Return prices that make the step a descent direction, and the slope along it."""
         model, s = proposal.model, proposal.s
         point = model.point
-        least = P["price"] * np.abs(proposal.y)
+        least = _MARKUP * np.abs(proposal.y)
         self._prices = np.maximum(least, (self._prices + least) / 2)
         gains = self._violations(point.c) - self._violations(point.c + point.jacobian @ s)
         prices = self._prices + 1e-8 * model.size / model.row_lengths
@@ -82,6 +84,3 @@ class Search:
 
     def _violations(self, values: Array) -> Array:
         return np.abs(self._program.constraints.excess(values))
-
-
-P = dict(soc=0.5, price=1.2)
