@@ -14,8 +14,8 @@ from ..subproblem._regularizers import Cubic, Power, Regularizer, TrustRegion, p
 
 # The shares of the predicted decrease above which a step is good, and below which it is poor.
 _GOOD, _POOR = 0.5, 0.25
-# The most that one step may be longer than the one before.
-_GROWTH = 3.0
+# The factor by which a step may outgrow the last: the more exact the model was, the larger.
+_LEAST_GROWTH, _MOST_GROWTH = 3.0, 30.0
 _WEIGHT_CUT = 100.0
 
 
@@ -71,6 +71,16 @@ class Control(ABC):
         length = step.norm if step.norm < math.inf else min(self.term.radius, 1.0)
         self._ask_for(min(max(fraction, 0.1), 0.5) * min(length, self.term.radius))
 
+    def _next_radius(self, step: Step, decrease: float, stretch: float) -> float:
+        """Return how long the step after an accepted one may be."""
+        assert self.term is not None
+        # The model's relative error grows about as the square of the length.
+        error = abs(decrease / step.decrease - 1) if step.decrease else 1.0
+        growth = min(max(math.sqrt(0.3 / max(error, 1e-9)), _LEAST_GROWTH), _MOST_GROWTH)
+        # A short step that went well is no reason to distrust longer ones at once.
+        kept = self.term.radius / 2 if error < 0.5 and self.term.radius < math.inf else 0.0
+        return max(growth * stretch * step.norm, kept)
+
     def _ask_for(self, length: float) -> None:
         self.term = TrustRegion(min(_bounded(length), self._max_radius))
 
@@ -85,7 +95,7 @@ class Radius(Control):
     def accept(self, step: Step, decrease: float, stretch: float) -> None:
         assert self.term is not None
         if decrease > _GOOD * step.decrease:
-            self._ask_for(_GROWTH * stretch * step.norm)
+            self._ask_for(self._next_radius(step, decrease, stretch))
         elif decrease < _POOR * step.decrease:
             self._ask_for(step.norm / 2)
         self.weight = self.term.radius
@@ -111,7 +121,7 @@ class Weight(Control):
             weight /= _WEIGHT_CUT
         elif decrease < _POOR * step.decrease:
             weight *= 2
-        self._set(weight, _GROWTH * stretch * step.norm)
+        self._set(weight, self._next_radius(step, decrease, stretch))
 
     def _weight_of(self, step: Step) -> float:
         if isinstance(self.term, Power):

@@ -1,14 +1,14 @@
 """The `OptimizeResult` that a method returns."""
 
 import numpy as np
-from scipy.linalg import lapack, pinvh
+from scipy.linalg import lapack
 from scipy.optimize import OptimizeResult
 
-from .._linalg.cholesky import dense_factor
 from .._linalg.forms import Explicit
-from .._linalg.vectors import Array
+from .._linalg.vectors import EPS, Array
 from .._problem.problem import Problem
 from .._problem.quasi_newton import DENSE_RESULT_LIMIT
+from .._problem.sources import DENSE_LIMIT
 from .._problem.status import CALLBACK, SUCCESS
 from .progress import Progress
 from .second_order import SecondOrder
@@ -42,10 +42,12 @@ def make_result(
         result["jac_scheme"] = differences.scheme
     result.update(status=status, success=status == SUCCESS, message=message)
     result["hessian_path"] = second_order.planner.path
-    hessian = second_order.latest and second_order.latest.hessian
+    hessian = second_order.latest.hessian if second_order.latest else None
+    # Pipelines that give no Hessian come from BFGS, and are the ones that expect an inverse.
+    limit = DENSE_LIMIT if problem.source.function else DENSE_RESULT_LIMIT
     if isinstance(hessian, Explicit):
         result["hess"] = hessian.matrix
-        dense = hessian.toarray() if hessian.n <= DENSE_RESULT_LIMIT else None
+        dense = hessian.toarray() if hessian.n <= limit else None
     else:
         dense = second_order.source.estimate()
     if dense is not None:
@@ -60,8 +62,10 @@ def make_result(
 
 
 def _inverse(matrix: Array) -> Array:
-    """Return the inverse, or the pseudo-inverse where the matrix is not positive definite."""
-    factor = dense_factor(matrix, 0.0)
-    if factor is None:
-        return pinvh(np.nan_to_num(matrix))
-    return lapack.dpotrs(factor, np.eye(len(matrix)))[0]
+    """Return the inverse, which is huge along any direction in which the matrix is singular."""
+    identity = np.eye(len(matrix))
+    *_, inverse, is_singular = lapack.dgesv(matrix, identity)
+    if is_singular:
+        nudge = 10 * EPS * (np.abs(matrix).max() or 1.0)
+        inverse = lapack.dgesv(matrix + nudge * identity, identity)[2]
+    return (inverse + inverse.T) / 2

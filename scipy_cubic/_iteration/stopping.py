@@ -72,7 +72,9 @@ class Stopping:
             if may_converge and self._newton_step_is_small(point, step, xtol):
                 return True
             # Until a step fails, any change of x may still be progress.
-            floor = np.minimum(self._objective.typical, self._reach or 1.0) if rejections else 0.0
+            floor = (
+                1e-6 * np.minimum(self._objective.typical, self._reach or 1.0) * bool(rejections)
+            )
             if (np.abs(step.s) <= EPS / 4 * np.maximum(np.abs(point.x), floor)).all():
                 return True
         if self._progress.nit >= self._maxiter:

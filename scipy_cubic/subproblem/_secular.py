@@ -37,6 +37,8 @@ class System(ABC):
         self.g = g
         self._downhill = -g
         self.factorizations = 0
+        # Minus the lowest eigenvalue, once `minimize` has had to find that it is negative.
+        self.pole = 0.0
         self.latest: LinearMap | None = None
 
     @abstractmethod
@@ -109,7 +111,7 @@ class System(ABC):
 
     def _beside_pole(self, term: Regularizer) -> tuple[float, float, _Solution]:
         """Return the pole, and the least distance from it that works, with its solution."""
-        floor = max(-self.lowest[0], 0.0)
+        self.pole = floor = max(-self.lowest[0], 0.0)
         size = norm(self.g)
         # The multiplier for H = 0 is the only scale that a singular matrix leaves.
         scale = term._intersect(0.0, 0.0, 1 / size) if size > TINY else abs(self.lowest[0])

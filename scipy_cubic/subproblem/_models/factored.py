@@ -6,7 +6,7 @@ from ..._linalg import costs
 from ..._linalg.cholesky import Factorizer
 from ..._linalg.forms import Explicit
 from ..._linalg.metric import Metric
-from ..._linalg.vectors import EPS, Array, Breakdown, LinearMap, dot
+from ..._linalg.vectors import Array, Breakdown, LinearMap, dot
 from .._regularizers import Regularizer
 from .base import Model, Step
 from .subspace import Subspace
@@ -14,7 +14,10 @@ from .subspace import Subspace
 _MAX_FACTORIZATIONS = 8
 _MAX_FAILURES = 200
 # Empirical: the relative error of a step in the energy norm that costs no extra Hessians.
-_LOOSEST = 0.03
+_LOOSEST = 0.05
+# The exact step beside the pole is nearly all one eigenvector, which in a large problem tends to
+# be confined to a few variables. This many times the pole, the step moves them all. Empirical.
+_CLEARANCE = 1.5
 
 
 class Factors(Factorizer):
@@ -24,8 +27,8 @@ class Factors(Factorizer):
         super().__init__()
         self.size = 0
         self.shift = 0.0
-        # The last shift that proved too small to make the Hessian positive definite.
-        self.pole = 0.0
+        # The least shift to try on the next Hessian. It falls ever faster while none fails.
+        self.safe_shift, self.decay = 0.0, 0.5
         # Whether the factor has stopped paying as a preconditioner for later Hessians.
         self.is_worn = False
 
@@ -53,19 +56,20 @@ class Factored(Model):
 
     def step(self, term: Regularizer, accuracy: float) -> Step:
         factors, subspace = self._factors, self._subspace
-        subspace.minimize(term)
+        if not subspace.size:
+            subspace.add(self._metric.solve(self._g).copy())
+        subspace.minimize(term, _CLEARANCE)
         is_usable = factors.latest is not None and factors.size == self._hessian.n
         if not (self._is_current or (is_usable and not factors.is_worn and self._budget > 2)):
             self._factorize(term)
         for _ in range(_MAX_FACTORIZATIONS):
             if self._converge(term, min(accuracy, _LOOSEST)):
                 break
-            if (
-                self._is_current
-                and 0.7 * factors.shift <= self._next_shift() <= 1.4 * factors.shift
-            ):
+            if self._is_current and factors.shift / 2 <= self._next_shift() <= 2 * factors.shift:
                 break  # The factor is as good as it can be, so rounding is what remains.
             self._factorize(term)
+        else:
+            return subspace.current_step()._replace(is_solved=False)
         return subspace.current_step()
 
     def inverse(self) -> LinearMap | None:
@@ -75,20 +79,20 @@ class Factored(Model):
         """Iterate with the latest factor, for as long as that beats making a new one."""
         factors, subspace = self._factors, self._subspace
         assert factors.latest is not None
-        budget = max(self._budget, 4.0)
+        budget = max(self._budget, 3.0)
         first = math.inf
         for count in range(int(2 * budget) + 1):
             residual = subspace.residual()
             direction = factors.latest(residual)
             # A shift above the multiplier hides the soft directions' share of the error.
-            hidden = factors.shift / max(subspace.multiplier, 1e-4 * factors.shift, 1e-300)
-            error = dot(residual, direction) * max(hidden, 1.0)
+            least = max(subspace.multiplier, self._too_small, 1e-4 * factors.shift, 1e-300)
+            error = dot(residual, direction) * max(factors.shift / least, 1.0)
             goal = 2 * accuracy * accuracy * subspace.decrease
-            grew = error > goal and subspace.add(direction)
+            grew = (error > goal or not count) and subspace.add(direction)
             if not grew:
                 factors.is_worn = not self._is_current and count > budget
                 return error <= goal
-            subspace.minimize(term)
+            subspace.minimize(term, _CLEARANCE)
             if count == 1:
                 first = error
             elif count > 2:
@@ -100,30 +104,28 @@ class Factored(Model):
     def _next_shift(self) -> float:
         """Return the subspace's multiplier, kept safely beyond what is known of the pole."""
         subspace, factors = self._subspace, self._factors
-        lowest = subspace.lowest_ritz_value() if subspace.size else 0.0
-        shift = max(subspace.multiplier, -1.5 * lowest)
+        shift = max(subspace.multiplier, 2 * subspace.pole)
         if not self._is_current:
-            # Poles move slowly, and a shift that is too large is cheaper than a failure.
-            return max(shift, min(factors.pole, 100 * shift))
-        if shift <= 1.5 * self._too_small:
-            return math.sqrt(max(self._too_small, EPS * factors.shift) * factors.shift)
+            return max(shift, factors.safe_shift)
+        if shift <= 2 * self._too_small:
+            return math.sqrt(max(self._too_small, 1e-4 * factors.shift) * factors.shift)
         return shift
 
     def _factorize(self, term: Regularizer) -> None:
-        factors, subspace = self._factors, self._subspace
-        if not subspace.size:
-            subspace.add(self._metric.solve(self._g).copy())
-            subspace.minimize(term)
+        factors = self._factors
         shift, known = self._next_shift(), factors.shift if self._is_current else math.inf
-        factors.pole *= 0.25
         for failures in range(_MAX_FAILURES):
             if factors.factorize(self._hessian, shift, self._metric.stored) is not None:
                 factors.size, factors.shift, factors.is_worn = self._hessian.n, shift, False
+                if self._too_small >= 0:
+                    factors.safe_shift, factors.decay = shift, 0.5
+                else:
+                    factors.safe_shift = min(factors.safe_shift, shift) * factors.decay
+                    factors.decay /= 2
                 self._is_current = True
                 return
             self._too_small = shift
             shift = min(max(shift * 4.0 * 2.0**failures, self._least_shift(term)), known)
-            factors.pole = shift
         raise Breakdown("No shift makes the Hessian positive definite.")
 
     def _least_shift(self, term: Regularizer) -> float:

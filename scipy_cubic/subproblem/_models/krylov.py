@@ -33,20 +33,28 @@ class Krylov(Model):
         return self.current_step()
 
     def converge(self, term: Regularizer, accuracy: float, budget: float) -> bool:
-        """Grow the basis until the step is done. Return False if that takes over `budget` vectors."""
+        """Grow the basis until the step is done, or return False at `budget` vectors."""
         lanczos = self.lanczos
         if lanczos.start_norm == 0:
             return True
         if not lanczos.size:
             lanczos.advance(1)
+        size, gain = 0, 0.0
         while True:
             residual = self.project(term, 0.01)
             self._is_solved = lanczos.exhausted or residual <= accuracy * lanczos.start_norm
-            if self._is_solved or lanczos.size >= self._limit:
+            y = self._coordinates
+            pull, held = -lanczos.start_norm * y[0], self.multiplier * dot(y, y)
+            added, gain = pull + held - gain, pull + held
+            # While the term holds the step back, the model is too rough to be worth solving well.
+            # Stop once the last vectors gained less than the average one (Nash and Sofer, 1990).
+            is_waning = size > 0 and added * lanczos.size <= gain * (lanczos.size - size)
+            size = lanczos.size
+            if self._is_solved or size >= self._limit or (is_waning and held > 0.1 * pull):
                 return True
-            if lanczos.size >= budget:
+            if size >= budget:
                 return False
-            lanczos.advance(min(1 + int(_GROWTH * lanczos.size), self._limit - lanczos.size))
+            lanczos.advance(min(1 + int(_GROWTH * size), self._limit - size))
 
     def project(self, term: Regularizer, slack: float) -> float:
         """Solve on the present basis, and return the norm of the full problem's residual."""

@@ -224,4 +224,4 @@ class _KrylovFirst(Model):
         return self._successor.step(term, accuracy)
 
     def inverse(self) -> LinearMap | None:
-        return self._successor and self._successor.inverse()
+        return self._successor.inverse() if self._successor else None

@@ -31,7 +31,7 @@ class Subspace:
         self._gradient = np.zeros(_MAX_SIZE)
         self._coordinates = self._previous = np.zeros(0)
         self.multiplier = 0.0
-        self.decrease = 0.0
+        self.pole = self.decrease = 0.0
 
     @property
     def size(self) -> int:
@@ -63,15 +63,21 @@ class Subspace:
         self._gradient[k] = dot(self._g, vector)
         return True
 
-    def minimize(self, term: Regularizer, slack: float = 0.01) -> None:
-        """Solve the problem on the basis, which sets `multiplier` and `decrease`."""
+    def minimize(self, term: Regularizer, clearance: float = 1.0) -> None:
+        """Solve the problem on the basis, which sets `multiplier`, `pole` and `decrease`.
+
+        With a `clearance` above 1, the multiplier stays that many times the pole, and the step
+        may then be shorter than the term allows.
+        """
         k = self.size
         if not k:
             return
         system = SmallDense(self._matrix[:k, :k], self._gradient[:k])
-        self._previous = self._coordinates
-        y, length, self.multiplier, _ = system.minimize(term, slack)
-        self._coordinates = y
+        y, length, self.multiplier, _ = system.minimize(term, 0.01)
+        self.pole, least = system.pole, clearance * system.pole
+        if self.multiplier < least and (solution := system.at(0.0, least)):
+            (y, length, _), self.multiplier = solution, least
+        self._previous, self._coordinates = self._coordinates, y
         self.decrease = (self.multiplier * length * length - dot(system.g, y)) / 2
 
     def residual(self) -> Array:
