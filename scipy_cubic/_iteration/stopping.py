@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._linalg.vectors import EPS, largest
+from .._linalg.vectors import EPS, dot, largest
 from .._problem.objective import Point
 from .._problem.problem import Problem
 from .._problem.status import LIMIT, NO_PROGRESS, SUCCESS, UNBOUNDED, Stop
@@ -96,7 +96,7 @@ class Stopping:
             return decrease
         if not self._objective.differentiate(trial):
             return math.nan
-        return -float((point.g + trial.g) @ (trial.x - point.x)) / 2
+        return -dot(point.g + trial.g, trial.x - point.x) / 2
 
     def record(self, old: Point, new: Point) -> None:
         """Take note of an accepted step, and stop if the objective has no lower bound."""

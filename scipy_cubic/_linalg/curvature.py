@@ -3,11 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import eigh
 
 from .cholesky import Factorizer, dense_factor
-from .forms import Dense, Explicit, Hessian, Sparse
+from .forms import Dense, Explicit, Hessian, Sparse, with_entries
 from .lanczos import Lanczos
 from .vectors import Array
 
@@ -71,4 +70,4 @@ def _equilibrated(hessian: Explicit) -> tuple[Explicit, Array]:
     if isinstance(hessian, Dense):
         return Dense(matrix * scale * scale[:, None]), scale
     entries = matrix.data * scale[matrix.indices] * np.repeat(scale, np.diff(matrix.indptr))
-    return Sparse(sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)), scale
+    return Sparse(with_entries(matrix, entries)), scale

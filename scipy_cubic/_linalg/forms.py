@@ -1,5 +1,6 @@
 """The forms that a symmetric matrix takes: dense, sparse, low rank, or products only."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from functools import cached_property
@@ -122,10 +123,18 @@ class LowRank(Hessian):
         return LowRank(self.scale, rows, self.middle, rows @ rows.T)
 
 
+def with_entries(pattern: sparse.csr_array, entries: Array) -> sparse.csr_array:
+    """Return a matrix that shares `pattern`'s indices, without the constructor's slow checks."""
+    matrix = copy.copy(pattern)
+    matrix.data = entries
+    return matrix
+
+
 def explicit(matrix: Any) -> Explicit:
     """Wrap a symmetric float64 array or sparse matrix that the package made itself."""
     if not sparse.issparse(matrix):
         return Dense(matrix if matrix.flags.f_contiguous else np.asfortranarray(matrix.T))
-    matrix = sparse.csr_array(matrix)
+    if not isinstance(matrix, sparse.csr_array):
+        matrix = sparse.csr_array(matrix)
     matrix.sum_duplicates()
     return Sparse(matrix)

@@ -44,13 +44,19 @@ class Inspector:
         vector = self._random_vector()
         (answer,) = self.probe([vector.copy()])
         errors = abs(matrix @ vector - answer)
-        sizes = abs(matrix) @ np.ones(self.n)
+        sizes = self._absolute_row_sums(matrix)
         wrong = np.flatnonzero(errors > self._tolerance * sizes)
         # A row whose terms cancel is noisier than its size suggests. Errors that are small for
         # the matrix as a whole may be of that kind, so the noise is measured before they count.
         if wrong.size and errors.max() <= math.sqrt(self._tolerance) * sizes.max():
             wrong = wrong[errors[wrong] > _NOISE_MARGIN * self._noise(vector, answer)[wrong]]
         return wrong
+
+    def _absolute_row_sums(self, matrix: sparse.csr_array | Array) -> Array:
+        if isinstance(matrix, np.ndarray):
+            return abs(matrix).sum(axis=1)
+        # No row is empty, since the diagonal is always stored.
+        return np.add.reduceat(abs(matrix.data), matrix.indptr[:-1])
 
     def _noise(self, vector: Array, answer: Array) -> Array:
         """Measure, row by row, how far the products are from linear."""

@@ -9,8 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .metric import EUCLIDEAN, Metric, paired_norm
-from .threads import serial_kernels
-from .vectors import EPS, Array, LinearMap, dot
+from .vectors import EPS, Array, LinearMap, add_multiple, dot
 
 BASIS_BYTES = 2**28
 # Up to this order, full re-orthogonalization costs little more than the interpreter does, and
@@ -39,7 +38,6 @@ class Lanczos:
     def __init__(self, product: LinearMap, start: Array, metric: Metric = EUCLIDEAN) -> None:
         self._product, self._metric = product, metric
         self._n = n = start.size
-        self._dot, self._add_multiple = serial_kernels(n)
         self._capacity = max(BASIS_BYTES // (8 * n), 2)
         self._basis: list[Array] = []
         self._orthogonal = np.empty((n, n)) if n <= _REORTHOGONALIZE_UP_TO else None
@@ -73,7 +71,7 @@ class Lanczos:
 
     def expand(self, coordinates: Array) -> Array:
         """Return ``Q @ coordinates``."""
-        total, n, add_multiple = np.zeros(self._n), self._n, self._add_multiple
+        total, n = np.zeros(self._n), self._n
         vectors = chain(self._basis, self._dropped_vectors())
         for weight, vector in zip(coordinates.tolist(), vectors, strict=False):
             add_multiple(vector, total, n, weight)
@@ -118,9 +116,9 @@ class Lanczos:
         vector, image, previous = state
         residual = self._product(vector)
         if previous is not None:
-            self._add_multiple(previous, residual, self._n, -coupling)
-        alpha = self._dot(vector, residual)
-        self._add_multiple(image, residual, self._n, -alpha)
+            add_multiple(previous, residual, self._n, -coupling)
+        alpha = dot(vector, residual)
+        add_multiple(image, residual, self._n, -alpha)
         if self._orthogonal is not None:
             self._orthogonal[k] = vector
             basis = images = self._orthogonal[: k + 1]
@@ -133,7 +131,7 @@ class Lanczos:
 
     def _normalized(self, image: Array, previous: Array | None) -> tuple[float, _State]:
         vector = self._metric.solve(image)
-        squared = self._dot(vector, image)
+        squared = dot(vector, image)
         length = math.sqrt(squared) if 1e-290 < squared < 1e290 else paired_norm(vector, image)
         if length > 1e-300:
             image *= 1 / length

@@ -6,12 +6,14 @@ the row, so the reading from a much smaller row is preferred: an average would s
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .colouring import colour_columns
+from .forms import with_entries
 from .sparsity import Pattern, row_indices, symmetric_pattern
 from .vectors import Array
 
@@ -82,8 +84,8 @@ class SparseStructure(Structure):
         rows, columns = row_indices(pattern), pattern.indices
         entry_colours = self._colours[columns]
         order = np.argsort(entry_colours, kind="stable")
-        self._ends = np.cumsum(np.bincount(entry_colours))[:-1]
-        self._rows_by_colour = np.split(rows[order].astype(np.intp), self._ends)
+        self._ends = np.cumsum(np.bincount(entry_colours)).tolist()
+        self._rows_by_colour = np.split(rows[order].astype(np.intp), self._ends[:-1])
 
         reading = np.empty_like(columns)
         reading[order] = np.arange(pattern.nnz, dtype=columns.dtype)
@@ -111,7 +113,7 @@ class SparseStructure(Structure):
         readings = np.empty(self._pattern.nnz)
         sizes = np.zeros(self._colours.size)
         answers = probe((self._colours == colour).astype(float) for colour in range(self.products))
-        parts = np.split(readings, self._ends)
+        parts = (readings[start:end] for start, end in pairwise([0, *self._ends]))
         for answer, rows, part in zip(answers, self._rows_by_colour, parts, strict=True):
             # The default mode would copy through a buffer.
             answer.astype(float, copy=False).take(rows, out=part, mode="clip")
@@ -119,5 +121,4 @@ class SparseStructure(Structure):
         return readings, sizes
 
     def _matrix(self, data: Array) -> sparse.csr_array:
-        pattern = self._pattern
-        return sparse.csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
+        return with_entries(self._pattern, data)

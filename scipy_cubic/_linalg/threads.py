@@ -1,21 +1,17 @@
-"""Where threads pay, in sparse products, and where they do not, in vector operations."""
+"""Sparse products split by rows over the cores that the user allows."""
 
 import os
 import sys
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas
 
-from .vectors import Array, LinearMap, add_multiple, dot
+from .vectors import Array, LinearMap
 
 # Empirical: below this, starting a thread costs more than the thread saves.
 _NONZEROS_PER_THREAD = 1_500_000
-# OpenBLAS starts its threads for vectors that are longer than this.
-_BLOCK = 10_000
 _LIMIT_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -50,27 +46,6 @@ def threaded_product(matrix: sparse.csr_array) -> LinearMap:
             return np.concatenate([first @ v, *(part.result() for part in pending)])
 
     return product
-
-
-def serial_kernels(
-    n: int,
-) -> tuple[Callable[[Array, Array], float], Callable[[Array, Array, int, float], Array]]:
-    """Return `dot` and `add_multiple` for vectors of length `n`, in forms that start no threads.
-
-    On a busy machine each threaded call waits milliseconds for a core. On an idle one the threads
-    spin afterwards, on the cores that the next product needs.
-    """
-    return (dot, add_multiple) if n <= _BLOCK else (_dot_by_blocks, _add_multiple_by_blocks)
-
-
-def _dot_by_blocks(u: Array, v: Array) -> float:
-    return sum(dot(u[k : k + _BLOCK], v[k : k + _BLOCK]) for k in range(0, u.size, _BLOCK))
-
-
-def _add_multiple_by_blocks(v: Array, y: Array, n: int, a: float) -> Array:
-    for k in range(0, n, _BLOCK):
-        blas.daxpy(v, y, min(_BLOCK, n - k), a, k, 1, k)
-    return y
 
 
 def _rows(matrix: sparse.csr_array, start: int, stop: int) -> sparse.csr_array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import blas
+from scipy.linalg.blas import daxpy, ddot, dnrm2, idamax
 
 Array = NDArray[Any]
 LinearMap = Callable[[Array], Array]
@@ -19,27 +19,43 @@ class Breakdown(np.linalg.LinAlgError):
     """The package's own linear algebra failed, as opposed to that in a user's function."""
 
 
-dot: Callable[[Array, Array], float] = blas.ddot
-# add_multiple(v, y, n, a) does y += a v in place. Keywords would double the cost of the call.
-add_multiple: Callable[[Array, Array, int, float], Array] = blas.daxpy
+# OpenBLAS starts its threads for longer vectors. NumPy, SciPy and CHOLMOD each have a pool of
+# them that spins after use, and a call then waits milliseconds for the cores that another holds.
+_BLOCK = 10_000
+
+
+def dot(u: Array, v: Array) -> float:
+    if len(u) <= _BLOCK:
+        return ddot(u, v)
+    return sum(ddot(u[k : k + _BLOCK], v[k : k + _BLOCK]) for k in range(0, len(u), _BLOCK))
+
+
+def add_multiple(v: Array, y: Array, n: int, a: float) -> None:
+    """Do ``y += a * v`` in place, for contiguous float64 vectors of length `n`."""
+    if n <= _BLOCK:
+        daxpy(v, y, n, a)
+        return
+    for k in range(0, n, _BLOCK):
+        daxpy(v, y, min(_BLOCK, n - k), a, k, 1, k)
 
 
 def norm(v: Array) -> float:
     """Return the 2-norm, without overflow or underflow."""
+    if len(v) <= 200:  # Beyond this, dnrm2's care costs more than a second call.
+        return dnrm2(v)
     squared = dot(v, v)
-    return math.sqrt(squared) if 1e-290 < squared < 1e290 else blas.dnrm2(v)
+    return math.sqrt(squared) if 1e-290 < squared < 1e290 else dnrm2(v)
 
 
 def largest(v: Array) -> float:
     """Return the largest absolute entry."""
-    return abs(v.item(blas.idamax(v)))
+    return abs(v.item(idamax(v)))
 
 
 def all_finite(values: Array) -> bool:
     """Tell whether a float64 array of any shape is free of NaN and infinity."""
-    if values.size == 0:
-        return True
-    return math.isfinite(blas.dasum(values.ravel("K"))) or bool(np.isfinite(values).all())
+    flat = values.ravel("K")
+    return not flat.size or dot(flat, flat) < math.inf or bool(np.isfinite(flat).all())
 
 
 def combine(vectors: Sequence[Array], weights: Array) -> Array:

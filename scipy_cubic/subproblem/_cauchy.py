@@ -4,14 +4,15 @@ from functools import cached_property
 
 from .._linalg.vectors import Array
 from ._certificate import Candidate
-from ._problem import Problem, Span
+from ._models.subspace import Subspace
+from ._problem import Problem
 from ._regularizers import Regularizer
 from ._solver import ApproximateSolver, Outcome, Status, refuse_preconditioner
 
 
-def line(problem: Problem, direction: Array) -> Span:
+def line(problem: Problem, direction: Array) -> Subspace:
     """Return the subspace of one direction, on which every term costs no further product."""
-    subspace = Span(problem.hessian, problem.g, problem.metric)
+    subspace = Subspace(problem.hessian, problem.g, problem.metric)
     subspace.add(direction / (problem.g_norm or 1.0))
     return subspace
 
@@ -22,7 +23,7 @@ class Cauchy(ApproximateSolver):
         refuse_preconditioner(problem, "cauchy")
 
     @cached_property
-    def _line(self) -> Span:
+    def _line(self) -> Subspace:
         return line(self.problem, self.problem.metric.solve(self.problem.g))
 
     def minimize(self, term: Regularizer, tol: float | None, maxiter: int | None) -> Outcome:

@@ -12,8 +12,9 @@ from .._linalg.lanczos import Lanczos
 from .._linalg.metric import InverseOnly
 from .._linalg.vectors import EPS, Array, LinearMap
 from ._certificate import Candidate, Spectrum, by_spectrum, gap_bound
+from ._models.subspace import Subspace
 from ._probe import Probe, batch, least_weight
-from ._problem import Point, Problem, Span
+from ._problem import Point, Problem
 from ._regularizers import Regularizer
 from ._solver import Iterations
 
@@ -27,7 +28,7 @@ def preconditioned_candidates(
     """Yield a certified point, or the point at which the preconditioner stopped helping."""
     inverse = problem.preconditioner
     assert inverse is not None
-    subspace = Span(problem.hessian, problem.g, problem.metric)
+    subspace = Subspace(problem.hessian, problem.g, problem.metric)
     noise = Probe(problem, 4).spectrum.noise
     point = problem.best_of(term, subspace)
     record, record_at = math.inf, 0

@@ -15,20 +15,9 @@ from .._linalg.vectors import EPS, Array, LinearMap, dot
 from ._models.base import Step
 from ._models.subspace import Subspace
 from ._regularizers import Regularizer
-from ._secular import SmallDense
 
 # The slack in the step's norm for a secular equation that is solved as well as rounding allows.
 EXACT = 4 * EPS
-
-
-class Span(Subspace):
-    """A subspace whose minimizer is exact, where the optimizers' own need only be a good step."""
-
-    def minimize(self, term: Regularizer, slack: float = EXACT) -> None:
-        if k := self.size:
-            system = SmallDense(self._matrix[:k, :k], self._gradient[:k])
-            self._previous = self._coordinates
-            self._coordinates, _, self.multiplier, _ = system.minimize(term, slack)
 
 
 class Point(NamedTuple):
@@ -84,14 +73,14 @@ class Problem:
         With an approximate solution and the lowest eigenvector, this one step fits the norm to
         the multiplier, and completes the solution in the hard case.
         """
-        subspace = Span(self.hessian, self.g, self.metric)
+        subspace = Subspace(self.hessian, self.g, self.metric)
         for vector in vectors:
             subspace.add(vector / (np.abs(vector).max() or 1.0))
         return self.best_of(term, subspace)
 
-    def best_of(self, term: Regularizer, subspace: Span) -> Point:
+    def best_of(self, term: Regularizer, subspace: Subspace) -> Point:
         """Return the minimizer on a subspace."""
-        subspace.minimize(term)
+        subspace.minimize(term, EXACT)
         return self._feasible(term, subspace.current_step(), subspace.residual())
 
     def _feasible(self, term: Regularizer, step: Step, residual: Array) -> Point:

@@ -7,6 +7,7 @@ import pytest
 from scipy import sparse
 
 from scipy_cubic._linalg import threads
+from scipy_cubic._linalg.vectors import add_multiple, dot
 
 
 @pytest.fixture
@@ -45,9 +46,8 @@ def test_product_has_the_same_bits_on_any_number_of_threads(eight_cores, monkeyp
 
 
 @pytest.mark.parametrize("n", [3, 10_000, 10_001, 30_000])
-def test_serial_kernels(n):
+def test_vector_operations_in_blocks(n):
     u, v = np.random.default_rng(0).random((2, n))
-    dot, add_multiple = threads.serial_kernels(n)
     assert dot(u, v) == pytest.approx(math.fsum(u * v), rel=1e-13)
     expected = v + 2 * u
     add_multiple(u, v, n, 2.0)

@@ -58,7 +58,7 @@ class Factored(Model):
         factors, subspace = self._factors, self._subspace
         if not subspace.size:
             subspace.add(self._metric.solve(self._g).copy())
-        subspace.minimize(term, _CLEARANCE)
+        subspace.minimize(term, clearance=_CLEARANCE)
         is_usable = factors.latest is not None and factors.size == self._hessian.n
         if not (self._is_current or (is_usable and not factors.is_worn and self._budget > 2)):
             self._factorize(term)
@@ -92,7 +92,7 @@ class Factored(Model):
             if not grew:
                 factors.is_worn = not self._is_current and count > budget
                 return error <= goal
-            subspace.minimize(term, _CLEARANCE)
+            subspace.minimize(term, clearance=_CLEARANCE)
             if count == 1:
                 first = error
             elif count > 2:

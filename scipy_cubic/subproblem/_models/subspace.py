@@ -63,7 +63,7 @@ class Subspace:
         self._gradient[k] = dot(self._g, vector)
         return True
 
-    def minimize(self, term: Regularizer, clearance: float = 1.0) -> None:
+    def minimize(self, term: Regularizer, slack: float = 0.01, *, clearance: float = 1.0) -> None:
         """Solve the problem on the basis, which sets `multiplier`, `pole` and `decrease`.
 
         With a `clearance` above 1, the multiplier stays that many times the pole, and the step
@@ -73,7 +73,7 @@ class Subspace:
         if not k:
             return
         system = SmallDense(self._matrix[:k, :k], self._gradient[:k])
-        y, length, self.multiplier, _ = system.minimize(term, 0.01)
+        y, length, self.multiplier, _ = system.minimize(term, slack)
         self.pole, least = system.pole, clearance * system.pole
         if self.multiplier < least and (solution := system.at(0.0, least)):
             (y, length, _), self.multiplier = solution, least
