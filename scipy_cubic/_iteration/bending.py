@@ -23,13 +23,14 @@ def bent(step: Step, previous: Point, point: Point, hessian: Hessian, inverse: L
     overlap, squared, length = dot(last, s), dot(last, last), norm(s)
     if not overlap * overlap > _ALIGNED * _ALIGNED * squared * length * length:
         return step
-    error = point.g - previous.g
-    error -= hessian.dot(last)
+    n, error = len(s), hessian.dot(last)
+    add_multiple(point.g, error, n, -1.0)
+    add_multiple(previous.g, error, n, 1.0)
     correction, along = inverse(error), inverse(s)
     if not (weight := dot(along, s)) > 0:
         return step
-    add_multiple(along, correction, s.size, -dot(correction, s) / weight)
+    add_multiple(along, correction, n, -dot(correction, s) / weight)
     size = (overlap / squared) * (overlap / squared)
     if not size * norm(correction) <= _LARGEST * length:
         return step
-    return Step(s + size * correction, *step[1:])
+    return Step(s - size * correction, *step[1:])

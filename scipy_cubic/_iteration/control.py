@@ -21,7 +21,7 @@ _WEIGHT_CUT = 100.0
 
 def _bounded(value: float) -> float:
     """Keep a weight or a radius where its powers neither overflow nor vanish."""
-    return min(max(value, 1e-280), 1e280) if value == value else 1.0
+    return value if 1e-280 < value < 1e280 else 1e280 if value > 1 else 1e-280
 
 
 class Control(ABC):

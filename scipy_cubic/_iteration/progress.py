@@ -84,7 +84,7 @@ class Progress:
             nfev=objective.fun.calls,
             njev=objective.gradient_calls,
             nhev=hessian.calls if hessian else 0,
-            nfactor=self._second_order.planner.factorizations,
+            nfactor=self._second_order.planner.factors.count,
         )
 
     def history(self) -> dict[str, Array]:
@@ -98,4 +98,7 @@ class Progress:
         if options.history:
             self.rows.append({name: state[name] for name in self.columns})
         if options.disp:
-            print("".join(format(state[name], spec) for name, spec in self.columns.items()), flush=True)
+            print(
+                "".join(format(state[name], spec) for name, spec in self.columns.items()),
+                flush=True,
+            )

@@ -36,6 +36,11 @@ def by_factorization(
 
     The matrix is equilibrated first, so that `noise` is relative to each variable's own scale.
     """
+    if isinstance(hessian, Dense):
+        factorizer.count += 1
+        # The usual case, in which scaling would make no difference.
+        if dense_factor(hessian.matrix, 0.0) is not None:
+            return None
     scaled, scale = _equilibrated(hessian)
     if isinstance(scaled, Dense):
         factorizer.count += 1

@@ -1,7 +1,7 @@
 """The forms that a symmetric matrix takes: dense, sparse, low rank, or products only."""
 
 import copy
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
@@ -14,7 +14,7 @@ from .threads import threaded_product
 from .vectors import EPS, Array, LinearMap
 
 
-class Hessian(ABC):
+class Hessian:
     """A symmetric matrix of order `n`, which counts the products that it is asked for."""
 
     n: int

@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from scipy.optimize import OptimizeResult
 
 from . import checks
@@ -31,13 +30,12 @@ def read_callback(callback: Any, caller: Caller) -> Callback | None:
 
     def call(state: OptimizeResult) -> None:
         try:
-            with np.errstate(**caller.user_errors):
-                if set(parameters) == {"intermediate_result"}:
-                    callback(intermediate_result=state)
-                elif len(required) != 2:
-                    callback(state.x)
-                elif callback(state.x.copy(), state):  # trust-constr's form
-                    raise StopIteration
+            if set(parameters) == {"intermediate_result"}:
+                caller.as_user(callback, intermediate_result=state)
+            elif len(required) != 2:
+                caller.as_user(callback, state.x)
+            elif caller.as_user(callback, state.x.copy(), state):  # trust-constr's form
+                raise StopIteration
         except StopIteration:
             raise Stop(caller, CALLBACK, "`callback` raised `StopIteration`.") from None
 

@@ -1,5 +1,6 @@
 """Calls of the user's functions: counted, limited, guarded, and in parallel where asked for."""
 
+import contextvars
 import copy
 import math
 import multiprocessing
@@ -16,6 +17,20 @@ from .options import Options
 from .status import LIMIT, Stop
 
 _BATCH_ENTRIES = 2**24
+_ERRORS_ARE_IN_CONTEXT = np.lib.NumpyVersion(np.__version__) >= "2.0.0"
+
+
+def _with_present_error_state() -> Callable[..., Any]:
+    """Return a function that calls others under NumPy's floating-point settings of this moment."""
+    if _ERRORS_ARE_IN_CONTEXT:
+        return contextvars.copy_context().run  # A twentieth of the cost of `errstate`.
+    settings: dict[str, Any] = dict(np.geterr())
+
+    def call(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
+        with np.errstate(**settings):
+            return function(*args, **keywords)
+
+    return call
 
 
 class Caller:
@@ -26,7 +41,7 @@ class Caller:
         self.is_timed = self._maxtime < math.inf
         self._deadline = time.perf_counter() + self._maxtime
         # The run silences floating-point warnings for its own arithmetic only.
-        self.user_errors: dict[str, Any] = dict(np.geterr())
+        self.as_user = _with_present_error_state()
         self._workers = options.workers
         self.is_parallel = callable(self._workers) or self._workers not in (None, 1)
         self._pool: Any = None
@@ -37,8 +52,7 @@ class Caller:
 
     def map(self, function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
         if callable(self._workers):
-            with np.errstate(**self.user_errors):
-                return list(self._workers(function, items))
+            return self.as_user(lambda: list(self._workers(function, items)))
         if self._pool is None:
             self._pool = multiprocessing.Pool(
                 usable_cores() if self._workers < 0 else self._workers
@@ -61,14 +75,13 @@ class UserFunction:
         self.calls = 0
         self._function, self._args, self._caller = function, args, caller
         self._limit = caller.maxfun if is_limited else math.inf
-        self._guarded = np.errstate(**caller.user_errors)(function)
 
     def __call__(self, x: Array, *vectors: Array) -> Any:
         """Call the function. `x` is copied here; `vectors` must be the caller's to give away."""
         if self.calls >= self._limit or self._caller.is_timed:
             self._check_limits()
         self.calls += 1
-        return self._guarded(x.copy(), *vectors, *self._args)
+        return self._caller.as_user(self._function, x.copy(), *vectors, *self._args)
 
     def each(self, arguments: Iterable[tuple[Array, ...]], n: int) -> Iterator[Any]:
         """Call the function at many independent arguments of length `n`, lazily and in order."""

@@ -145,7 +145,7 @@ class Objective:
     @cached_property
     def typical(self) -> Array:
         """The floor under `scale`. A start below 1 shows a variable's units; a zero does not."""
-        return np.where(self._x0 == 0, 1.0, np.clip(np.abs(self._x0), 1e-4, 1.0))
+        return np.where(self._x0 == 0, 1.0, np.minimum(np.maximum(np.abs(self._x0), 1e-4), 1.0))
 
     def _scalar(self, value: Any) -> float:
         if not isinstance(value, float):

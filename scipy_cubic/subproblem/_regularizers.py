@@ -82,7 +82,9 @@ class Regularizer(ABC):
 
 
 def positive(value: float, name: str, *, above: float = 0.0, finite: bool = True) -> float:
-    if type(value) is not float and not isinstance(value, Real):
+    if type(value) is float and above < value < math.inf:
+        return value
+    if not isinstance(value, Real):
         raise TypeError(f"{name} is {value!r}; a real number is needed.")
     if not value > above or (finite and value == math.inf):
         kind = "finite number" if finite else "number"
@@ -121,7 +123,10 @@ class Power(Regularizer):
         return self.sigma * power(t, self.p - 2) * t * t / self.p
 
     def norm_at(self, multiplier: float) -> float:
-        return min(power(multiplier / self.sigma, 1 / (self.p - 2)), self.radius)
+        t = multiplier / self.sigma
+        if self.p != 3:
+            t = power(t, 1 / (self.p - 2))
+        return t if t < self.radius else self.radius
 
     def _intersect(self, multiplier: float, value: float, slope: float) -> float:
         if self.p != 3:

@@ -2,14 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.linalg.blas import dnrm2, dsymv, dtrsv
+from scipy.linalg.lapack import dposv, dpotrs
 
 from .._linalg.backends import tridiagonal_solver
-from .._linalg.cholesky import dense_factor
+from .._linalg.cholesky import dense_factor, shifted
 from .._linalg.forms import LowRank
 from .._linalg.lanczos import lowest_eigenpair
 from .._linalg.vectors import EPS, TINY, Array, Breakdown, LinearMap, dot, norm
@@ -18,9 +18,6 @@ from ._regularizers import Regularizer
 _MAX_ITERATIONS = 100
 # With less slack than this, the tangent's last correction to λ is below the residual's notice.
 _EXACT = 1e-8
-
-# The step s(λ), its norm, and a function for uᵀ(H + λI)⁻¹u with u = s / ‖s‖.
-_Solution = tuple[Array, float, Callable[[], float]]
 
 
 class System(ABC):
@@ -33,13 +30,15 @@ class System(ABC):
     # The distance from the pole, relative to the pole, at which the search for λ starts.
     margin = 1e-12
 
+    factorizations = 0
+    # Minus the lowest eigenvalue, once `minimize` has had to find that it is negative.
+    pole = 0.0
+    _eigenpair: tuple[float, Array] | None = None
+    _latest: LinearMap
+
     def __init__(self, g: Array) -> None:
         self.g = g
         self._downhill = -g
-        self.factorizations = 0
-        # Minus the lowest eigenvalue, once `minimize` has had to find that it is negative.
-        self.pole = 0.0
-        self.latest: LinearMap | None = None
 
     @abstractmethod
     def solver(self, floor: float, distance: float) -> LinearMap | None:
@@ -49,25 +48,29 @@ class System(ABC):
     def _lowest(self) -> tuple[float, Array]:
         """Return the lowest eigenvalue, never much underestimated, and its unit eigenvector."""
 
-    @cached_property
+    @property
     def lowest(self) -> tuple[float, Array]:
-        return self._lowest()
+        if self._eigenpair is None:
+            self._eigenpair = self._lowest()
+        return self._eigenpair
 
-    def at(self, floor: float, distance: float) -> _Solution | None:
+    def at(self, floor: float, distance: float) -> tuple[Array, float] | None:
+        """Return s(λ) and its norm, or None if ``H + λI`` is not positive definite."""
         self.factorizations += 1
-        self.latest = solve = self.solver(floor, distance)
-        if solve is None:
+        if (solve := self.solver(floor, distance)) is None:
             return None
-        s = solve(self._downhill)
+        self._latest, s = solve, solve(self._downhill)
         length = norm(s)
-        if not length < math.inf:
-            return None
+        return (s, length) if length < math.inf else None
 
-        def inverse_curvature() -> float:
-            unit = s / length
-            return dot(unit, solve(unit))
+    def solve(self, b: Array) -> Array:
+        """Solve with the ``H + λI`` of the last successful call of `at`."""
+        return self._latest(b)
 
-        return s, length, inverse_curvature
+    def _softness(self, s: Array, length: float) -> float:
+        """Return ``uᵀ(H + λI)⁻¹u`` for the unit vector u along the last step."""
+        unit = s / length
+        return dot(unit, self._latest(unit))
 
     def minimize(
         self, term: Regularizer, slack: float, guess: float = 0.0
@@ -81,21 +84,22 @@ class System(ABC):
         floor, distance = 0.0, guess
         nearest = 0.0  # The least distance worth trying.
         ceiling = math.inf  # The last norm on the left, which later ones must undercut.
-        solution = self.at(floor, distance)
+        solution = self.at(floor, distance) if guess or not self.pole else None
         for _ in range(_MAX_ITERATIONS):
             if solution is None:
                 floor, nearest, solution = self._beside_pole(term)
                 distance, ceiling = nearest, math.inf
-            s, length, inverse_curvature = solution
+            s, length = solution
             multiplier = floor + distance
             target = term.norm_at(multiplier)
-            if abs(length - target) <= slack * target:
-                return s, length, multiplier, False
-            if length >= ceiling or (
-                length < target and (distance == nearest or ceiling < math.inf)
-            ):
-                break  # The root is the pole or zero, or rounding has broken the monotonic rise.
-            slope = inverse_curvature() / length if length else math.inf
+            if length <= target * (1 + slack):
+                if length >= target * (1 - slack) or not multiplier:
+                    return s, length, multiplier, False
+                if distance == nearest or ceiling < math.inf:
+                    break  # The root is the pole, or rounding has broken the monotonic rise.
+            elif length >= ceiling:
+                break
+            slope = self._softness(s, length) / length if length else math.inf
             if 0 < slope < math.inf:
                 change = term._intersect(multiplier, 1 / length, slope)
             else:
@@ -105,17 +109,21 @@ class System(ABC):
                 if 0 <= change * slope * length <= slack:
                     return s, length, multiplier + change * (slack < _EXACT), False
                 ceiling = length
-            distance = max(distance + change, nearest)
+            distance = distance + change if distance + change > nearest else nearest
             solution = self.at(floor, distance)
         return self._fitted(s, length, floor, distance, term)
 
-    def _beside_pole(self, term: Regularizer) -> tuple[float, float, _Solution]:
-        """Return the pole, and the least distance from it that works, with its solution."""
-        self.pole = floor = max(-self.lowest[0], 0.0)
-        size = norm(self.g)
+    def _beside_pole(self, term: Regularizer) -> tuple[float, float, tuple[Array, float]]:
+        """Return the pole, and a distance from it that is not beyond the root, with its step."""
+        value, vector = self.lowest
+        self.pole = floor = max(-value, 0.0)
+        size, along = norm(self.g), abs(dot(self.g, vector))
         # The multiplier for H = 0 is the only scale that a singular matrix leaves.
-        scale = term._intersect(0.0, 0.0, 1 / size) if size > TINY else abs(self.lowest[0])
+        scale = term._intersect(0.0, 0.0, 1 / size) if size > TINY else abs(value)
         distance = max(self.margin * floor, EPS * EPS * scale, 1e-290)
+        if floor and along > TINY:
+            # The step's part along the eigenvector is, alone, too long at any smaller distance.
+            distance = max(distance, 0.999 * term._intersect(floor, 0.0, 1 / along))
         while distance < math.inf:
             if solution := self.at(floor, distance):
                 return floor, distance, solution
@@ -164,8 +172,8 @@ class Diagonal(System):
         self._eigenvalues = eigenvalues
 
     def solver(self, floor: float, distance: float) -> LinearMap | None:
-        shifted = (self._eigenvalues + floor) + distance
-        return (lambda b: b / shifted) if shifted[0] > 0 else None
+        entries = (self._eigenvalues + floor) + distance
+        return (lambda b: b / entries) if entries[0] > 0 else None
 
     def _lowest(self) -> tuple[float, Array]:
         return float(self._eigenvalues[0]), np.eye(1, self.g.size)[0]
@@ -175,21 +183,39 @@ class SmallDense(System):
     """A dense H. Cholesky, unlike an eigendecomposition, is not hurt by bad scaling."""
 
     def __init__(self, matrix: Array, g: Array) -> None:
-        super().__init__(g)
-        self._matrix = matrix
+        self._matrix, self.g, self._downhill = matrix, g, -g
 
     def solver(self, floor: float, distance: float) -> LinearMap | None:
         factor = dense_factor(self._matrix, floor + distance)
-        return None if factor is None else lambda b: lapack.dpotrs(factor, b)[0]
+        return None if factor is None else lambda b: dpotrs(factor, b)[0]
 
     def _lowest(self) -> tuple[float, Array]:
         vector = lowest_eigenvector(self._matrix)
-        return dot(vector, self._matrix.dot(vector)), vector
+        return dot(vector, dsymv(1.0, self._matrix, vector)), vector
+
+    # The base class would do. These spend fewer calls, which is all that small problems cost.
+
+    def at(self, floor: float, distance: float) -> tuple[Array, float] | None:
+        self.factorizations += 1
+        shift = floor + distance
+        matrix = shifted(self._matrix, shift) if shift else self._matrix
+        factor, s, info = dposv(matrix, self._downhill)
+        if info or not (length := dnrm2(s)) < math.inf:
+            return None
+        self._factor = factor
+        return s, length
+
+    def solve(self, b: Array) -> Array:
+        return dpotrs(self._factor, b)[0]
+
+    def _softness(self, s: Array, length: float) -> float:
+        root = dnrm2(dtrsv(self._factor, s, 1, 0, 0, 1)) / length  # Solves with the transpose.
+        return root * root
 
 
 def lowest_eigenvector(matrix: Array) -> Array:
     """Return the unit eigenvector of a dense matrix's lowest eigenvalue."""
-    _, vectors, _, _, info = lapack.dsyevr(matrix, range="I", il=1, iu=1)
+    _, vectors, _, _, info = lapack.dsyevr(matrix, 1, "I", 0, 0.0, 1.0, 1, 1)  # The first only.
     if info:
         raise Breakdown("LAPACK's eigenvalue solver did not converge.")
     return vectors[:, 0]
@@ -205,10 +231,10 @@ class Tridiagonal(System):
         self._diagonal, self._off_diagonal = diagonal, off_diagonal
 
     def solver(self, floor: float, distance: float) -> LinearMap | None:
-        shifted = self._diagonal + (floor + distance)
-        if shifted.size == 1:
-            return (lambda b: b / shifted) if shifted[0] > 0 else None
-        return tridiagonal_solver(shifted, self._off_diagonal)
+        entries = self._diagonal + (floor + distance)
+        if entries.size == 1:
+            return (lambda b: b / entries) if entries[0] > 0 else None
+        return tridiagonal_solver(entries, self._off_diagonal)
 
     def _lowest(self) -> tuple[float, Array]:
         return lowest_eigenpair(self._diagonal, self._off_diagonal)

@@ -28,11 +28,8 @@ class _Enough(Exception):
 
 
 class InnerRuns:
-    def __init__(
-        self, program: Program, curvature: Curvature, record: Record, make_stepper: MakeStepper
-    ) -> None:
+    def __init__(self, program: Program, curvature: Curvature, record: Record) -> None:
         self._program, self._curvature, self._record = program, curvature, record
-        self._make_stepper = make_stepper
         self._options = options = copy.copy(program.options)
         options.xtol = 0.0
         options.gtol = options.ftol = options.initial_weight = options.workers = None
@@ -42,7 +39,11 @@ class InnerRuns:
         options.discover = False
 
     def minimize(
-        self, merit: AugmentedLagrangian, start: Iterate, is_enough: Callable[[Iterate], bool]
+        self,
+        merit: AugmentedLagrangian,
+        steps: MakeStepper,
+        start: Iterate,
+        is_enough: Callable[[Iterate], bool],
     ) -> tuple[Iterate, int | None]:
         """Return the last point, and the inner method's status if that ended the run."""
         program, record, runs = self._program, self._record, []
@@ -50,12 +51,13 @@ class InnerRuns:
 
         def make_stepper(run: Run) -> Stepper:
             runs.append(run)
-            return self._make_stepper(run)
+            return steps(run)
 
         def after_step(state: Any) -> None:
             nonlocal last
-            iterate = runs[0].progress.current.iterate
-            last = program.with_multipliers(iterate, merit.multipliers(iterate.c))
+            point = runs[0].progress.current
+            assert isinstance(point, MeritPoint)
+            last = program.with_multipliers(point.iterate, merit.multipliers(point.iterate.c))
             merit.follow(last)
             record.add(last)
             if is_enough(last):
@@ -70,7 +72,7 @@ class InnerRuns:
         except _Enough:
             status = None
         finally:
-            program.factorizer.count += sum(run.second_order.planner.factorizations for run in runs)
+            program.factorizer.count += sum(run.second_order.planner.factors.count for run in runs)
         return last, status
 
 

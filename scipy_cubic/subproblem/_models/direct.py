@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._linalg.cholesky import Factorizer
 from ..._linalg.vectors import LinearMap, dot
 from .._regularizers import Regularizer
 from .._secular import SmallDense, System
@@ -11,16 +12,22 @@ from .base import SLACK, Model, Step
 class Direct(Model):
     """Moré and Sorensen's method, which tries the Newton step before anything dearer."""
 
-    def __init__(self, system: System) -> None:
-        self.system = system
+    def __init__(self, system: System, factorizer: Factorizer) -> None:
+        self._system, self._factorizer = system, factorizer
+        self._multiplier = 0.0
 
     def step(self, term: Regularizer, accuracy: float) -> Step:
-        s, length, multiplier, _ = self.system.minimize(term, SLACK)
-        slope = dot(self.system.g, s)
+        system = self._system
+        # After a rejection the term is tighter, so the last multiplier is a good start.
+        s, length, multiplier, _ = system.minimize(term, SLACK, self._multiplier)
+        self._multiplier = multiplier
+        self._factorizer.count += system.factorizations
+        system.factorizations = 0
+        slope = dot(system.g, s)
         return Step(s, length, multiplier, slope, -slope - multiplier * length * length)
 
     def inverse(self) -> LinearMap | None:
-        return self.system.latest
+        return self._system.solve
 
 
 class Line(Model):

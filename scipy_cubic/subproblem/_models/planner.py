@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..._linalg import costs, curvature
+from ..._linalg.cholesky import Factorizer
 from ..._linalg.discovery import Discovery
 from ..._linalg.forms import Dense, Explicit, Hessian, LowRank, Products, explicit
 from ..._linalg.metric import EUCLIDEAN, Metric
@@ -46,13 +47,8 @@ class Planner:
     # Products in the last Krylov step, and in all of them since discovery was last tried.
     krylov_need: float = 0.0
     krylov_spent: float = 0.0
-    small_factorizations: int = 0
     krylov_step: Array | None = None
     path: str = "none"
-
-    @property
-    def factorizations(self) -> int:
-        return self.factors.count + self.small_factorizations
 
 
 class Site:
@@ -64,10 +60,13 @@ class Site:
         self.planner, self.hessian, self.metric = planner, hessian, metric
         self.preconditioner = preconditioner
         self.is_discovered = False
+        hessian.interrupt = planner.interrupt
 
     def on(self, free: Array | None) -> tuple[Hessian, Metric]:
         """Return the Hessian and the metric on the indices `free`, or whole for None."""
-        return self._restricted(free), self.metric if free is None else self.metric.restrict(free)
+        if free is None:
+            return self.hessian, self.metric
+        return self._restricted(free), self.metric.restrict(free)
 
     def _restricted(self, free: Array | None) -> Hessian:
         hessian = self.hessian if free is None else self.hessian.restrict(free)
@@ -77,7 +76,7 @@ class Site:
     def model(self, g: Array, free: Array | None = None) -> Model:
         """Return the model with the gradient `g`, which has an entry for each free variable."""
         planner = self.planner
-        if not isinstance(self.hessian, Explicit) and self._discovery_pays():
+        if planner.discovery and self._discovery_pays():
             self._discover()
         hessian, metric = self.on(free)
         if self.preconditioner is not None:
@@ -86,11 +85,11 @@ class Site:
             return Preconditioned(hessian, g, metric, inverse, self.product_limit(g.size))
         if isinstance(hessian, LowRank) and metric is EUCLIDEAN:
             planner.path = "limited-memory"
-            return Direct(Woodbury(hessian, g))
+            return Direct(Woodbury(hessian, g), Factorizer())
         if isinstance(hessian, Explicit) and metric.can_factorize:
             if g.size <= SMALL and metric is EUCLIDEAN:
                 planner.path = "discovered dense" if self.is_discovered else "dense"
-                return _Counted(SmallDense(hessian.toarray(), g), planner)
+                return Direct(SmallDense(hessian.toarray(), g), planner.factors)
             if self._factorization_price(hessian) <= _EXACTNESS * planner.krylov_need:
                 backend = planner.factors.backend_name(hessian)
                 planner.path = f"discovered {backend}" if self.is_discovered else backend
@@ -139,7 +138,7 @@ class Site:
 
     def _discovery_price(self) -> float:
         planner = self.planner
-        if not planner.may_discover or self.preconditioner or isinstance(self.hessian, LowRank):
+        if not planner.may_discover or isinstance(self.hessian, Explicit | LowRank):
             return math.inf
         if planner.discovery is None:
             return _LEAST_PRODUCTS_BEFORE_DISCOVERY
@@ -152,7 +151,7 @@ class Site:
 
     def _discovery_pays(self) -> bool:
         discovery = self.planner.discovery
-        is_known = discovery is not None and discovery.known
+        is_known = discovery is not None and discovery.known and not self.is_discovered
         return is_known and self._discovery_price() <= _EXACTNESS * self.planner.krylov_need
 
     def _discover(self) -> bool:
@@ -166,24 +165,13 @@ class Site:
         if matrix is None:
             return False
         self.hessian, self.is_discovered = explicit(matrix), True
-        self.hessian.precision = products.precision
+        self.hessian.precision, self.hessian.interrupt = products.precision, planner.interrupt
         return True
 
 
 def restricted(operator: LinearMap, n: int, free: Array | None) -> LinearMap:
     """Return the principal part of `operator` on the indices `free`, or all of it for None."""
     return operator if free is None else Products(operator, n).restrict(free).dot
-
-
-class _Counted(Direct):
-    def __init__(self, system: SmallDense, planner: Planner) -> None:
-        self.system, self._planner = system, planner
-
-    def step(self, term: Regularizer, accuracy: float) -> Step:
-        step = super().step(term, accuracy)
-        self._planner.small_factorizations += self.system.factorizations
-        self.system.factorizations = 0
-        return step
 
 
 class _KrylovFirst(Model):

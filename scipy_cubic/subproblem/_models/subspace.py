@@ -76,7 +76,7 @@ class Subspace:
         y, length, self.multiplier, _ = system.minimize(term, slack)
         self.pole, least = system.pole, clearance * system.pole
         if self.multiplier < least and (solution := system.at(0.0, least)):
-            (y, length, _), self.multiplier = solution, least
+            (y, length), self.multiplier = solution, least
         self._previous, self._coordinates = self._coordinates, y
         self.decrease = (self.multiplier * length * length - dot(system.g, y)) / 2
 
