@@ -16,6 +16,8 @@ _NOISIEST = 1e-5
 _XTOL = 1e-10
 # Over a step this short, relative to x, the quadratic model is trusted more than the values.
 LOCAL = 1e-3
+_PROBE, _PROBES = 1e-4, 2
+_GOLDEN = 0.381966
 
 
 def reason_to_stop(program: Program, point: Iterate, s: Array, residual: float) -> str | None:
@@ -73,23 +75,69 @@ def is_within_noise(program: Program, point: Iterate, distances: Array, reach: f
         return True
     if not program.is_within(point, distances, _NOISIEST):
         return False
-    noise, box = np.zeros(point.c.size), program.box
-    for variant, length in enumerate((1e-8, 1e-6)):
-        s = length * program.scale(point.x) * generic_direction(program.n, variant)
-        if box is not None:
-            s = (box.clip(point.x + 2 * s) - point.x) / 2
-        near, far = (program.step_from(point, move).c for move in (s, 2 * s))
-        noise = np.fmax(noise, np.nan_to_num(np.abs(far - 2 * near + point.c), posinf=0.0))
-    return program.is_within(point, distances - 4 * noise, reach)
+    noise = np.zeros(point.c.size)
+    for variant, length in enumerate((1e-7, 3e-7, 1e-6)):
+        far = program.step_from(point, _generic_move(program, point.x, length, variant))
+        # Equal spacing would often give equal rounding errors, which cancel.
+        near = program.step_from(point, _GOLDEN * (far.x - point.x))
+        stray = np.abs(near.c - point.c - _GOLDEN * (far.c - point.c))
+        noise = np.maximum(noise, np.nan_to_num(stray, posinf=0.0))
+        if program.is_within(point, distances - 4 * noise, reach):
+            return True
+    return False
 
 
 def is_kkt_within_noise(program: Program, point: Iterate) -> bool:
     """Tell whether the KKT conditions hold as well as the functions' own errors can show."""
     if not is_within_noise(program, point, program.constraints.gap(point.c, point.y), FEASIBLE):
         return False
-    rows = np.abs(point.y) @ abs(point.jacobian)
-    errors = (REACH * rows + difference_error(program, point, point.y)) * program.scale(point.x)
-    floor = errors.max(initial=0.0, where=point.residual != 0)
+    floor = _first_order_errors(program, point, REACH).max(initial=0.0, where=point.residual != 0)
     lagrangian = Lagrangian(program, 1.0, point.y, point)
     reach = max(REACH, 10 * program.precision)
     return gradient_is_noise(lagrangian, lagrangian.origin(), reach, float(floor))
+
+
+def is_nearly_stationary(program: Program, point: Iterate) -> bool:
+    """Tell, without any Hessian, whether a short move could remove each entry of the residual.
+
+    A short Newton step shows as much only if the Hessian is right and its scales are not extreme.
+    """
+    scale, tolerance = program.scale(point.x), 10 * program.precision**0.5
+    residual = np.abs(point.residual) * scale
+    is_coupled = (np.abs(point.y) @ abs(point.jacobian) > 0) & (residual > 0)
+    errors = 10 * _first_order_errors(program, point, tolerance)
+    reach = 10 * max(LOCAL, program.options.xtol or 0.0)
+    changes = np.zeros(program.n)
+    for variant in range(_PROBES + 1):
+        if variant:
+            changes = np.maximum(changes, _gradient_changes(program, point, variant) * scale)
+        shared = errors + tolerance * changes
+        shared[is_coupled] = shared[is_coupled].max(initial=0.0)
+        # Where f ignores a variable, the entry is made of multipliers that may all be rounding.
+        shared[point.g == 0] += program.precision * (largest(point.g * scale) + changes.max())
+        if (residual <= shared + reach * changes).all():
+            return True
+    return False
+
+
+def _gradient_changes(program: Program, point: Iterate, variant: int) -> Array:
+    """Return how much the Lagrangian's gradient changes, at least, over x's own size."""
+    probe = program.step_from(point, _generic_move(program, point.x, _PROBE, variant))
+    if not program.differentiate(probe):
+        return np.zeros(program.n)
+    change = probe.g - point.g + point.y @ (probe.jacobian - point.jacobian)
+    return (np.abs(change) - 10 * difference_error(program, probe, point.y)) / _PROBE
+
+
+def _generic_move(program: Program, x: Array, length: float, variant: int) -> Array:
+    s = length * program.scale(x) * generic_direction(x.size, variant)
+    return s if program.box is None else np.where(program.box.blocks(x, s), -s, s)
+
+
+def _first_order_errors(program: Program, point: Iterate, tolerance: float) -> Array:
+    """Return the residual, times each variable's size, that errors in the gradients explain."""
+    scale = program.scale(point.x)
+    rows = np.abs(point.y) @ abs(point.jacobian) * scale
+    # Huge multipliers that cancel each other must not excuse a residual.
+    rows = np.minimum(rows, 100 * largest(point.g * scale))
+    return tolerance * rows + difference_error(program, point, point.y) * scale

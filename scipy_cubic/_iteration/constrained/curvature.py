@@ -35,10 +35,11 @@ class Curvature:
         self._trusts_user = True
         self._objective_at: tuple[Array, Hessian] | None = None
         self._latest: tuple[Array, float, Array, Hessian] | None = None
+        self._estimates: Estimates | None = None
         self._discovery: Discovery | None = None
         self._operator: Hessian | None = None
         self._stretch, self._recoveries = 1.0, 0
-        self._plan()
+        self.restart()
 
     def at(self, point: Iterate, y: Array, share: float = 1.0) -> Hessian:
         """Return the Hessian of ``share * f + y @ c``."""
@@ -99,8 +100,8 @@ class Curvature:
             self._stretch *= -0.3
             self._program.problem.source.retreat()
 
-    def _plan(self) -> None:
-        """Sort the functions into those with a Hessian, and those that need one found."""
+    def restart(self) -> None:
+        """Forget the estimates, and sort the functions by whether they have a Hessian."""
         program, constraints = self._program, self._program.constraints
         is_curved = constraints.per_row(each.fun is not None for each in constraints.blocks)
         self._is_given = constraints.per_row(
@@ -108,7 +109,7 @@ class Curvature:
         )
         self._is_missing = is_curved & ~self._is_given
         functions = np.flatnonzero(np.concatenate([[not self._has_objective], self._is_missing]))
-        self._estimates = None
+        self._estimates = self._latest = None
         if (
             program.n <= _MAX_ESTIMATED_ORDER
             and 0 < functions.size * program.n**2 <= _MAX_ESTIMATED_ENTRIES
@@ -122,8 +123,7 @@ class Curvature:
             "own approximation. scipy_cubic.diagnostics.check_derivatives tests the derivatives."
         )
         self._has_objective = self._trusts_user = False
-        self._latest = None
-        self._plan()
+        self.restart()
 
     def _given(self, point: Iterate, y: Array, share: float) -> list[Hessian]:
         parts, constraints = [], self._program.constraints

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._linalg.convert import NotFiniteError
-from .accuracy import LOCAL, is_kkt_within_noise, reason_to_stop
+from .accuracy import LOCAL, is_kkt_within_noise, is_nearly_stationary, reason_to_stop
 from .curvature import Curvature
 from .escape import strongly_active
 from .program import Iterate, Program
@@ -68,7 +68,7 @@ class NewtonSteps:
         if program.is_coarse and proposal.length <= program.precision ** (1 / 3):
             return program.sharpened(updated) or Outcome(point)
         if reason := reason_to_stop(program, updated, proposal.s, proposal.residual):
-            return self._second_look(updated, proposal) or Outcome(updated, reason, is_final=True)
+            return self._second_look(updated, proposal) or self._conclusion(updated, reason)
         if not self._may_move:
             return self._end(updated, point)
         if self._idle < _PATIENCE and self._short < _MAX_SHORT:
@@ -78,8 +78,9 @@ class NewtonSteps:
             return self._verified(point) or self._end(updated, point)
         if proposal.length > LOCAL:
             return self._remeasured(point) or self._end(updated, point)
+        stalled = program.with_multipliers(point, proposal.multipliers_in_place())
         return (
-            program.sharpened(updated) or self._remeasured(updated) or self._end(updated, updated)
+            program.sharpened(updated) or self._remeasured(updated) or self._end(stalled, updated)
         )
 
     def _step(self, point: Iterate, proposal: Proposal) -> Iterate | None:
@@ -133,6 +134,15 @@ class NewtonSteps:
         if curvature.has_estimates and curvature.measure(point, proposal.model.rows[is_strong]):
             return point
         return self._verified(point)
+
+    def _conclusion(self, point: Iterate, reason: str) -> Outcome:
+        program = self._program
+        # Without a slope, the multipliers are nothing but rounding.
+        point = point if point.g.any() else program.with_multipliers(point, 0 * point.y)
+        if program.options.gtol is not None or is_nearly_stationary(program, point):
+            return Outcome(point, reason, is_final=True)
+        self._curvature.restart()
+        return Outcome(point)
 
     def _remeasured(self, point: Iterate) -> Iterate | None:
         if not self._curvature.measure(point):

@@ -61,7 +61,7 @@ class Program:
         return any(each.scheme == "2-point" for each in self.differences)
 
     def step_scale(self, x: Array) -> Array:
-        """Return how far each variable may be expected to move. One near zero says little of that."""
+        """Return how far each variable may well move, of which a value near zero says little."""
         scale = self.scale(x)
         floor = min(largest(scale), 1.0)
         if self.box is not None:

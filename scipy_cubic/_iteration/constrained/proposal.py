@@ -36,6 +36,14 @@ class Proposal(NamedTuple):
         """The gradient of the Lagrangian, relative to the model's largest term."""
         return largest(self.g + self.solution.v @ self.model.rows)
 
+    def multipliers_in_place(self) -> Array:
+        """Return the multipliers for staying at the active rows' present values."""
+        model, sides = self.model, self.solution.sides
+        gaps = np.where(sides == 0, 0.0, np.where(sides > 0, model.upper, model.lower))
+        lower, upper = model.lower - gaps, model.upper - gaps
+        found = model.minimize(model.g, lower, upper, self.solution.v, self.solution.shift)
+        return model.multipliers_of(found or self.solution)
+
     def corrected(self, values: Array) -> Array | None:
         """Return the step that allows for the constraints' `values` at the end of this one."""
         model, solution = self.model, self.solution
@@ -49,7 +57,7 @@ class Proposal(NamedTuple):
 
 
 def _with_less_shift(model: QuadraticModel, solution: Solution, radius: float) -> Solution:
-    """Lower a shift that was needed only for rows tried on the way, or that a row makes needless."""
+    """Lower a shift that only the rows tried on the way needed, or that more rows replace."""
     if (model.is_equality | (solution.shift == LEAST_SHIFT)).all():
         return solution
     for shift in LEAST_SHIFT, *(solution.shift / 4.0 ** np.arange(1, 6)):
@@ -86,10 +94,12 @@ def propose(
     residual, length = g + solution.v @ model.rows, largest(solution.u)
     is_slow = program.options.gtol is None and previous_length / 5 < length <= _FLAT_STEP
     is_flat = is_slow and largest(residual) <= _FLAT_RESIDUAL
-    if is_flat or (np.abs(residual) <= residual_noise(program, model, solution)).all():
-        # Following noise along a flat direction would only spoil feasibility.
-        if found := model.minimize(g - residual, lower, upper, solution.v, solution.shift):
-            g, solution = g - residual, found
+    is_noise = is_flat or (np.abs(residual) <= residual_noise(program, model, solution)).all()
+    # Following noise along a flat direction would only spoil feasibility.
+    if is_noise and (
+        found := model.minimize(g - residual, lower, upper, solution.v, solution.shift)
+    ):
+        g, solution = g - residual, found
     for _ in range(_MAX_SHORTENINGS):
         if (length := largest(u := solution.u)) <= 1.5 * radius:
             break

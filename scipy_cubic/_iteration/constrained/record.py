@@ -31,14 +31,17 @@ class Record(Progress):
         self._start_size = max(1.0, largest(program.problem.x0))
 
     def begin(self) -> None:
+        assert isinstance(self.current, Iterate)
         self._f_scale = max(1.0, abs(self.current.f))
+        self._allowed = _NEARLY_FEASIBLE * self._program.row_sizes(self.current)
+        self.has_been_feasible = self._is_allowed(self.current)
         super().begin()
 
     @property
     def has_steps_left(self) -> bool:
         return self.nit < self._maxiter
 
-    def conclude(self, point: Iterate) -> None:
+    def conclude(self, point: Point) -> None:
         """Make `point` the one that the result describes."""
         self.current = self.best = point
 
@@ -49,6 +52,7 @@ class Record(Progress):
 
     def add(self, point: Iterate) -> None:
         self.record(point, self.weight)
+        self.has_been_feasible = self.has_been_feasible or self._is_allowed(point)
         has_run_away = largest(point.x) > 1e20 * self._start_size or point.f < -1e30 * self._f_scale
         if has_run_away and self._program.is_feasible(point, _NEARLY_FEASIBLE):
             raise Stop(
@@ -88,6 +92,10 @@ class Record(Progress):
             constr_nhev=[each.hess.calls if each.hess else 0 for each in blocks],
         )
         return state
+
+    def _is_allowed(self, point: Iterate) -> bool:
+        """Tell whether `point` is feasible on the start's scale."""
+        return bool((np.abs(self._program.constraints.excess(point.c)) <= self._allowed).all())
 
     def _rank(self, point: Point) -> tuple[float, float]:
         assert isinstance(point, Iterate)

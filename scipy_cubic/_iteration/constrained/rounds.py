@@ -7,13 +7,13 @@ import numpy as np
 
 from ..._linalg.convert import NotFiniteError
 from ..._linalg.vectors import norm
-from ..._problem.status import INFEASIBLE, NO_PROGRESS, SUCCESS, Stop
+from ..._problem.objective import Point
+from ..._problem.status import INFEASIBLE, NO_PROGRESS, SUCCESS, UNBOUNDED, Stop
 from ..loop import MakeStepper
 from ..verification import gradient_is_wrong
 from .accuracy import REACH, is_within_noise
 from .curvature import Curvature
 from .escape import negative_curvature
-from .inner import InnerRuns
 from .merit import Lagrangian
 from .newton import NewtonSteps, Outcome
 from .penalty import Penalty
@@ -52,12 +52,24 @@ class Rounds:
         self._program, self._record, self._start, self._variant = program, record, start, variant
         units = Units(program, start)
         self._curvature = Curvature(program, units)
-        inner = InnerRuns(program, self._curvature, record, steps)
-        self._penalty = Penalty(program, inner, record, units, variant.has_multipliers)
+        self._penalty = Penalty(
+            program, self._curvature, steps, record, units, variant.has_multipliers
+        )
         self._lowest_error = self._lowest_f = self._saddle_f = math.inf
         self._idle_rounds = self._idle_escapes = self._restorations = 0
 
     def run(self) -> tuple[int, str]:
+        try:
+            return self._iterate()
+        except Stop as stop:
+            farthest = self._record.current
+            # So far out, rounding hides any violation, so feasibility is sought near the start.
+            if stop.status == UNBOUNDED and not self._record.has_been_feasible:
+                self._restored(self._start)
+                self._record.conclude(farthest)
+            raise
+
+    def _iterate(self) -> tuple[int, str]:
         point = self._start if self._variant.newton_first else self._penalized(self._start)
         while self._idle_rounds < _MAX_IDLE_ROUNDS:
             outcome = self._finish(point)
@@ -72,7 +84,7 @@ class Rounds:
 
     def _penalized(self, point: Iterate) -> Iterate:
         if self._penalty.setbacks >= _SETBACKS_BEFORE_RESTORING:
-            point = self._restored(point)
+            point = self._restored(point, self._record.best, self._start)
         return self._penalty.advance(point) if self._record.has_steps_left else point
 
     def _finish(self, point: Iterate) -> Outcome:
@@ -97,21 +109,22 @@ class Rounds:
             return program.sharpened(point) or point
         return point
 
-    def _restored(self, point: Iterate) -> Iterate:
-        """Return a feasible point, sought from `point` and then from the start, or end the run."""
+    def _restored(self, *origins: Point) -> Iterate:
+        """Return a feasible point, sought from each origin in turn, or end the run."""
         program, ends = self._program, []
         self._restorations += 1
         self._idle_rounds = 0 if self._restorations <= _MAX_RESTORATIONS else _MAX_IDLE_ROUNDS
-        for origin in point, self._start:
+        for origin in dict.fromkeys(origins):
+            assert isinstance(origin, Iterate)
             origin = (program.sharpened(origin) if program.is_coarse else None) or origin
-            end, status = self._penalty.restore(origin)
+            end, is_least = self._penalty.restore(origin)
             if is_within_noise(program, end, np.abs(program.constraints.excess(end.c)), REACH):
                 return end
-            ends.append((program.violation(end), status, end))
-        violation, status, end = min(ends, key=lambda each: each[0])
+            ends.append((program.violation(end), is_least, end))
+        violation, is_least, end = min(ends, key=lambda each: each[0])
         self._record.conclude(end)
         found = f"the least violation found is {violation:.3g}"
-        if status == SUCCESS:
+        if is_least:
             message = f"The constraints appear to be infeasible: {found}, and no step lowers it."
             raise Stop(program.problem.caller, INFEASIBLE, message)
         message = (
