@@ -1,6 +1,7 @@
 """The options that all methods share, and SciPy's own names for them."""
 
 import math
+import sys
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -82,18 +83,28 @@ def _seed(value: Any, name: str) -> Any:
     return value
 
 
+def _limit(value: Any, name: str) -> float:
+    """Read a limit as SciPy does, which takes any number and stops once a count has reached it."""
+    return float(np.ceil(max(checks.number(value, name, -math.inf, closed=True), 0.0)))
+
+
+def _inner_limit(value: Any, name: str) -> int:
+    return sys.maxsize if value == math.inf else checks.positive_integer(value, name)
+
+
 def _radius(value: Any, name: str) -> float:
     return math.inf if value == math.inf else checks.positive(value, name)
 
 
 _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     **dict.fromkeys(("gtol", "xtol", "ftol", "maxtime"), checks.nonnegative),
-    **dict.fromkeys(("maxiter", "maxfun"), checks.count),
-    **dict.fromkeys(("subproblem_maxiter", "maxcor"), checks.positive_integer),
+    **dict.fromkeys(("maxiter", "maxfun"), _limit),
     **dict.fromkeys(("disp", "return_all", "history", "inexact", "discover"), checks.flag),
     **dict.fromkeys(("metric", "preconditioner", "hess_sparsity", "hess_inv0"), _unchanged),
     **dict.fromkeys(("eps", "finite_diff_rel_step"), _steps),
     "norm": lambda value, name: checks.number(value, name, -math.inf, closed=True),
+    "maxcor": checks.positive_integer,
+    "subproblem_maxiter": _inner_limit,
     "check_curvature": _curvature_products,
     "subproblem": lambda value, name: checks.choice(value, name, SOLVER_NAMES),
     "jac_scheme": lambda value, name: checks.choice(value, name, SCHEMES),
