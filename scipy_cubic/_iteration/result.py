@@ -6,6 +6,7 @@ from scipy.optimize import OptimizeResult
 
 from .._linalg.forms import Explicit
 from .._linalg.vectors import EPS, Array
+from .._problem.box import Box
 from .._problem.problem import Problem
 from .._problem.quasi_newton import DENSE_RESULT_LIMIT
 from .._problem.sources import DENSE_LIMIT
@@ -23,7 +24,7 @@ class InverseHessian(np.ndarray):
     def matvec(self, v: Array) -> Array:
         return np.asarray(self) @ v
 
-    matmat = matvec
+    __call__ = matmat = rmatvec = rmatmat = matvec
 
     def __array_wrap__(
         self, array: Array, context: object = None, return_scalar: bool = False
@@ -37,9 +38,14 @@ def make_result(
 ) -> OptimizeResult:
     options, differences = problem.options, problem.objective.differences
     result = progress.state(progress.current if status in (SUCCESS, CALLBACK) else progress.best)
+    box = problem.objective.box
     if differences:
         message += " The gradient was estimated by differences."
         result["jac_scheme"] = differences.scheme
+        if box is not None:
+            result.jac[box.is_fixed] = np.nan  # No difference fits between equal bounds.
+    if "v" not in result:
+        _add_multipliers(result, box)
     result.update(status=status, success=status == SUCCESS, message=message)
     result["hessian_path"] = second_order.planner.path
     hessian = second_order.latest.hessian if second_order.latest else None
@@ -51,7 +57,8 @@ def make_result(
     else:
         dense = second_order.source.estimate()
     if dense is not None:
-        result["hess_inv"] = _inverse(dense).view(InverseHessian)
+        inverse = _inverse(dense) if box is None else _inverse_where(~box.is_fixed, dense)
+        result["hess_inv"] = inverse.view(InverseHessian)
     if options.return_all:
         result["allvecs"] = progress.points
     if options.history:
@@ -59,6 +66,21 @@ def make_result(
     if options.disp:
         print(message)
     return result
+
+
+def _add_multipliers(result: OptimizeResult, box: Box | None) -> None:
+    """Add the fields that trust-constr and SLSQP return also without general constraints."""
+    g = result.jac
+    v = [] if box is None else [box.projected_gradient(result.x, g) - g]
+    result.update(grad=g.copy(), lagrangian_grad=g + sum(v), v=v, multipliers=np.empty(0))
+
+
+def _inverse_where(is_free: Array, matrix: Array) -> Array:
+    """Invert in the free variables alone, as a covariance with the others held fixed needs."""
+    inverse, free = np.zeros_like(matrix), np.ix_(is_free, is_free)
+    if is_free.any():
+        inverse[free] = _inverse(matrix[free])
+    return inverse
 
 
 def _inverse(matrix: Array) -> Array:
