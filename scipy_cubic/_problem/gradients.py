@@ -123,6 +123,10 @@ class DifferenceGradient:
             which = which[(is_faint | is_outside)[which]]
             if not which.size:
                 break
+        if (box := objective.box) is not None:
+            # A slope within its own rounding error is no reason to leave a bound.
+            is_lost = np.abs(g * steps) < objective.precision * abs(f)
+            g[is_lost & box.blocks(x, g)] = 0.0
         return g
 
     def _steps(self, x: Array) -> Array:
