@@ -17,6 +17,9 @@ _GOOD, _POOR = 0.5, 0.25
 # The factor by which a step may outgrow the last: the more exact the model was, the larger.
 _LEAST_GROWTH, _MOST_GROWTH = 3.0, 30.0
 _WEIGHT_CUT = 100.0
+# The relative error of the model to aim for. It grows about as the square of the step's length,
+# and faster on steps that are much too long.
+_TOLERABLE = 0.3
 
 
 def _bounded(value: float) -> float:
@@ -41,13 +44,15 @@ class Control(ABC):
     weight = math.nan
     may_extend = True
     is_global = False
+    # The length of the last step that was rejected at the current point.
+    _rejected = 0.0
 
     def __init__(self, options: Options) -> None:
         self._eta, self._max_radius = options.eta, options.max_trust_radius
         self._first_radius = options.initial_trust_radius
 
     def restart(self) -> None:
-        self.term = None
+        self.term, self._rejected = None, 0.0
 
     def first_term(self, point: Point, metric: Metric) -> Regularizer:
         """Ask for a step about as long as x, which is the only length known at the start."""
@@ -64,22 +69,29 @@ class Control(ABC):
         """Adapt to a step that lowered f by `decrease`, and was then lengthened by `stretch`."""
 
     def reject(self, step: Step, decrease: float) -> None:
-        """Ask for the length at which a parabola through the two values is lowest."""
-        excess = -decrease - step.slope
-        fraction = -step.slope / (2 * excess) if 0 < excess < math.inf else 0.25
+        """Ask for the length at which the model's error would be tolerable."""
         assert self.term is not None
-        length = step.norm if step.norm < math.inf else min(self.term.radius, 1.0)
-        self._ask_for(min(max(fraction, 0.1), 0.5) * min(length, self.term.radius))
+        error = 1 - decrease / step.decrease if step.decrease > 0 else math.nan
+        fraction = (_TOLERABLE / error) ** 0.4 if 0 < error < math.inf else 0.25
+        length = step.norm if step.norm < math.inf else 1.0
+        self._rejected = min(length, self.term.radius)
+        self._ask_for(min(max(fraction, 0.03), 0.5) * self._rejected)
 
     def _next_radius(self, step: Step, decrease: float, stretch: float) -> float:
         """Return how long the step after an accepted one may be."""
         assert self.term is not None
-        # The model's relative error grows about as the square of the length.
         error = abs(decrease / step.decrease - 1) if step.decrease else 1.0
-        growth = min(max(math.sqrt(0.3 / max(error, 1e-9)), _LEAST_GROWTH), _MOST_GROWTH)
+        growth = (
+            math.sqrt(_TOLERABLE / error) if error > _TOLERABLE / _MOST_GROWTH**2 else _MOST_GROWTH
+        )
+        length = stretch * step.norm
+        radius = length * (growth if growth > _LEAST_GROWTH else _LEAST_GROWTH)
         # A short step that went well is no reason to distrust longer ones at once.
-        kept = self.term.radius / 2 if error < 0.5 and self.term.radius < math.inf else 0.0
-        return max(growth * stretch * step.norm, kept)
+        if error < 0.5 and radius < self.term.radius / 2 < math.inf:
+            radius = self.term.radius / 2
+        if self._rejected:
+            radius, self._rejected = min(radius, max(0.7 * self._rejected, length)), 0.0
+        return radius
 
     def _ask_for(self, length: float) -> None:
         self.term = TrustRegion(min(_bounded(length), self._max_radius))
@@ -94,8 +106,9 @@ class Radius(Control):
 
     def accept(self, step: Step, decrease: float, stretch: float) -> None:
         assert self.term is not None
+        radius = self._next_radius(step, decrease, stretch)
         if decrease > _GOOD * step.decrease:
-            self._ask_for(self._next_radius(step, decrease, stretch))
+            self._ask_for(radius)
         elif decrease < _POOR * step.decrease:
             self._ask_for(step.norm / 2)
         self.weight = self.term.radius

@@ -101,7 +101,7 @@ class RegularizedSteps(Stepper):
 
     def _evaluate(self, point: Point, step: Step) -> Point:
         """Evaluate the trial point, unless rounding has spoilt the step."""
-        if 0 <= step.decrease < math.inf and largest(step.s) < math.inf:
+        if 0 <= step.decrease < math.inf and step.norm < math.inf:
             return self._objective.step_from(point, step.s)
         return Point(point.x, math.nan)
 

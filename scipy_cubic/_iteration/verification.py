@@ -69,6 +69,9 @@ class HessianWatch:
             spread = sum(distance(other.dot(direction), first) for other in others)
         except NotFiniteError:
             return None
+        # Along a very soft direction, the product itself is mostly the rounding of stiff terms.
+        terms = np.abs(hessian.dot(direction * generic_direction(objective.n)))
+        spread += 10 * objective.precision * np.array([norm(terms), dot(terms, np.abs(direction))])
         if not (is_off & (spread < 0.02 * error)).any():
             return None
         return asymmetry(hessian) or "does not predict how the gradient changes"

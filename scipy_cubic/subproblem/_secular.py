@@ -121,9 +121,10 @@ class System(ABC):
         # The multiplier for H = 0 is the only scale that a singular matrix leaves.
         scale = term._intersect(0.0, 0.0, 1 / size) if size > TINY else abs(value)
         distance = max(self.margin * floor, EPS * EPS * scale, 1e-290)
-        if floor and along > TINY:
+        if along > TINY:
             # The step's part along the eigenvector is, alone, too long at any smaller distance.
-            distance = max(distance, 0.999 * term._intersect(floor, 0.0, 1 / along))
+            bound = term._intersect(floor, (value + floor) / along, 1 / along)
+            distance = max(distance, 0.999 * bound)
         while distance < math.inf:
             if solution := self.at(floor, distance):
                 return floor, distance, solution
