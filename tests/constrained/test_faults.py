@@ -107,6 +107,16 @@ def test_trial_points_outside_the_domain():
     assert_allclose(result.x, [0.1, 1], atol=1e-7)
 
 
+@pytest.mark.parametrize("x0", np.linspace(0, 1.9, 4))
+def test_curvature_across_a_jump_proves_nothing(x0):
+    def tariff(x):
+        return (x[0] - 2.001) ** 2 + x[1] ** 2 + (x[0] >= 2)
+
+    line = LinearConstraint([0, 1], 1)
+    result = minimize(tariff, [x0, 3], constraints=line, method=arc)
+    assert not result.success or result.x[0] == pytest.approx(2.001)
+
+
 def test_jump_is_no_solution():
     step = {"type": "eq", "fun": lambda x: x[0] + np.copysign(0.1, x[0]), "jac": lambda x: [1, 0]}
     assert not minimize(squares, [1, 1], constraints=step, method=arc).success

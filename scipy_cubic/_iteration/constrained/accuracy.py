@@ -106,7 +106,7 @@ def is_nearly_stationary(program: Program, point: Iterate) -> bool:
     residual = np.abs(point.residual) * scale
     is_coupled = (np.abs(point.y) @ abs(point.jacobian) > 0) & (residual > 0)
     errors = 10 * _first_order_errors(program, point, tolerance)
-    reach = 10 * max(LOCAL, program.options.xtol or 0.0)
+    asked = 10 * max(program.options.xtol or 0.0, LOCAL * bool(program.options.ftol))
     changes = np.zeros(program.n)
     for variant in range(_PROBES + 1):
         if variant:
@@ -115,7 +115,9 @@ def is_nearly_stationary(program: Program, point: Iterate) -> bool:
         shared[is_coupled] = shared[is_coupled].max(initial=0.0)
         # Where f ignores a variable, the entry is made of multipliers that may all be rounding.
         shared[point.g == 0] += program.precision * (largest(point.g * scale) + changes.max())
-        if (residual <= shared + reach * changes).all():
+        allowed = shared + asked * changes
+        # A flat direction converges slowly, but its entry is then small beside the largest.
+        if (residual <= np.minimum(allowed + 10 * LOCAL * changes, allowed.max())).all():
             return True
     return False
 

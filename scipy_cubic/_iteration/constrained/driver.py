@@ -9,10 +9,11 @@ from scipy.optimize import OptimizeResult
 from ..._linalg.vectors import all_finite
 from ..._problem.constraints import read_constraints
 from ..._problem.problem import Problem
-from ..._problem.status import BAD_START, Stop
+from ..._problem.status import BAD_START, SUCCESS, Stop
 from ..loop import MakeStepper, solve
 from ..result import make_result
 from ..second_order import SecondOrder
+from .inside import moved_inside
 from .program import Iterate, Program
 from .record import Record
 from .rounds import Rounds, Variant
@@ -34,6 +35,9 @@ def solve_constrained(
             try:
                 start = _start(program, record)
                 status, message = Rounds(program, record, start, make_stepper, variant).run()
+                if status == SUCCESS:
+                    assert isinstance(record.current, Iterate)
+                    record.conclude(moved_inside(program, record.current))
             except Stop as stop:
                 status, message = stop.status, stop.message
             if any(block.differences for block in constraints.blocks):
