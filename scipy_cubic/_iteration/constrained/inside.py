@@ -1,0 +1,44 @@
+"""The last move of a constrained run, to the feasible side of its inequalities.
+
+Callers such as `differential_evolution` call a violation of one rounding error a failure.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
+
+from ..._linalg.vectors import largest
+from .accuracy import REACH, reason_to_stop
+from .program import Iterate, Program
+
+# In units of each row's rounding error.
+_MARGINS = (1.0, 16.0)
+_MAX_PRODUCTS = 200
+
+
+def moved_inside(program: Program, point: Iterate) -> Iterate:
+    """Return a point as good as `point` that violates no inequality, or else `point` itself."""
+    constraints, box, x = program.constraints, program.box, point.x
+    is_inequality = constraints.lower < constraints.upper
+    if not constraints.excess(point.c)[is_inequality].any():
+        return point
+    scale = program.scale(x)
+    columns = scale if box is None else scale * ((box.lower < x) & (x < box.upper))
+    sizes, noise = program.row_sizes(point), program.row_noise(point)
+    weights = 1 / np.where(sizes > 0, sizes, 1.0)
+    jacobian = sparse.csr_array(point.jacobian).multiply(weights[:, None]).multiply(columns).tocsr()
+    for margin in _MARGINS:
+        inset = margin * (noise + program.precision * sizes)
+        wanted = np.clip(point.c, constraints.lower + inset, constraints.upper - inset) - point.c
+        rows = np.flatnonzero((wanted != 0) | ~is_inequality)
+        changes = (wanted * is_inequality * weights)[rows]
+        size = largest(changes)
+        move = size * lsqr(jacobian[rows], changes / size, iter_lim=_MAX_PRODUCTS)[0]
+        if not largest(move) <= max(REACH, 1e3 * program.precision):
+            break
+        trial = program.step_from(point, move * columns)
+        if not constraints.excess(trial.c)[is_inequality].any() and program.differentiate(trial):
+            trial = program.with_multipliers(trial, point.y)
+            is_as_good = program.options.gtol is None or reason_to_stop(program, trial, move, 0.0)
+            return trial if is_as_good else point
+    return point
