@@ -16,6 +16,9 @@ from .result import make_result
 from .second_order import SecondOrder
 from .stopping import Stopping
 
+# Empirical: the iterations between checks that the differences are not what slows a run.
+_AUDIT_INTERVAL = 100
+
 
 class Run:
     """The parts of one run that every method shares."""
@@ -90,7 +93,8 @@ def _iterate(run: Run, stepper: Stepper) -> tuple[int, str]:
                 point = progress.replace(better)
                 stepper.restart()
                 continue
-            if trial is None and (trial := stepper.escape(point)) is None:
+            trial = trial or stepper.escape(point) or stopping.overshoot(point)
+            if trial is None:
                 return stepper.review(point, *stopping.verdict(point))
             second_order.observe(point, trial)
         except NotFiniteError as error:
@@ -99,6 +103,9 @@ def _iterate(run: Run, stepper: Stepper) -> tuple[int, str]:
         progress.record(trial, stepper.weight)
         stopping.record(point, trial)
         point = trial
+        if progress.nit % _AUDIT_INTERVAL == 0 and (better := stopping.audit(point)):
+            point = progress.replace(better)
+            stepper.restart()
 
 
 def _start(run: Run) -> Point:

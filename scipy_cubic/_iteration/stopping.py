@@ -9,15 +9,13 @@ from .._problem.objective import Point
 from .._problem.problem import Problem
 from .._problem.status import LIMIT, NO_PROGRESS, SUCCESS, UNBOUNDED, Stop
 from ..subproblem._models.base import Step
-from ..subproblem._regularizers import TrustRegion
 from . import rounding
 from .progress import Progress
 from .second_order import SecondOrder
-from .verification import gradient_is_wrong
+from .small_steps import TRUSTED_ACCURACY, XTOL, SmallSteps
+from .verification import beyond_inflection, gradient_is_wrong
+from .zoom import Zoom
 
-_XTOL = 1e-10
-# A Newton step measures the distance to a minimizer only if it is solved this well.
-_TRUSTED_ACCURACY = 1e-6
 # Empirical counts of steps in a row that lower neither f nor the gradient. A user's tolerance
 # gets more tries, since a walk through the rounding errors may still reach it.
 _IDLE_BEFORE_PROBE, _IDLE_BEFORE_PROBE_WITH_GTOL, _MAX_IDLE = 2, 15, 40
@@ -34,11 +32,12 @@ class Stopping:
         maxiter = self._options.maxiter
         self._maxiter = max(1000, 200 * problem.x0.size) if maxiter is None else maxiter
         self._start_size = self._reach = self._size = largest(problem.x0)
+        self._small_steps, self._zoom = SmallSteps(problem, second_order), Zoom(problem)
+        self._has_hessian = problem.source.function is not None
         self._idle = self._flat = self._noise_measurements = 0
         # Why the current point is a minimizer, once a rule other than `gtol` has found that.
         self._reason: str | None = None
         self._is_noise: bool | None = None
-        self._is_newton_step_tested = False
         # Set by a method whose search for a lower point met only values that are not finite.
         self.is_blocked = False
         self.max_idle = _MAX_IDLE
@@ -46,7 +45,7 @@ class Stopping:
     def begin(self, point: Point) -> None:
         self._first_f = self._lowest_f = point.f
         self._f_scale = max(1.0, abs(point.f))
-        self._lowest_optimality = point.optimality
+        self._lowest_optimality, self._previous = point.optimality, point
 
     def is_done(self, point: Point) -> bool:
         """Tell whether to propose no step from `point`."""
@@ -65,11 +64,16 @@ class Stopping:
     ) -> bool:
         """Tell whether `step` is not worth trying: `point` is converged, or the step is nothing."""
         self._second_order.last_step = step
-        xtol, length = self._xtol(), largest(step.s)
+        xtol, length = self._small_steps.xtol(), largest(step.s)
         if not length < math.inf:
             return False
         if length <= xtol * (self._size + 1) or self._options.ftol:
-            if may_converge and self._newton_step_is_small(point, step, xtol):
+            if self._small_steps.is_lost_in_differences(point, step, rejections):
+                return True
+            if may_converge and (
+                reason := self._small_steps.convergence(point, step, xtol, self._reach)
+            ):
+                self._reason = reason
                 return True
             # Until a step fails, any change of x may still be progress.
             floor = (
@@ -100,7 +104,7 @@ class Stopping:
 
     def record(self, old: Point, new: Point) -> None:
         """Take note of an accepted step, and stop if the objective has no lower bound."""
-        self._size = largest(new.x)
+        self._size, self._previous = largest(new.x), old
         self._reach = max(self._reach, self._size)
         self._forget_point()
         if self._progress.nit == 1:
@@ -116,7 +120,7 @@ class Stopping:
             if self._idle >= _IDLE_BEFORE_PROBE:
                 # Idleness proves nothing while the steps are rough.
                 self._second_order.sharpen(new)
-                self._second_order.accuracy = min(self._second_order.accuracy, _TRUSTED_ACCURACY)
+                self._second_order.accuracy = min(self._second_order.accuracy, TRUSTED_ACCURACY)
         self._flat = self._flat + 1 if not is_lower and self._is_flat(new) else 0
         if self._flat >= _FLAT_STEPS and self._options.gtol is None:
             self._reason = "fun is flat to rounding level"
@@ -124,15 +128,13 @@ class Stopping:
     def reconsider(self, point: Point) -> Point | None:
         """Return `point` anew if better derivatives, or more tolerance of noise, may move it on."""
         objective, options = self._objective, self._options
-        if objective.differences and objective.differences.sharpen(point, options.gtol):
-            sharper = Point(point.x, point.f)
-            if objective.differentiate(sharper):
-                self._idle, self._lowest_optimality = 0, sharper.optimality
-                self._forget_point()
-                return sharper
-            self.is_blocked = True
-            return None
-        is_met = self._meets_gtol(point)
+        differences, is_met = objective.differences, self._meets_gtol(point)
+        if (differences or options.gtol is None) and self._zoom.corrects(point, self._size):
+            return self._anew(point)
+        if differences:
+            if differences.sharpen(point, options.gtol):
+                return self._anew(point)
+            is_met = self._meets_gtol(point)
         if (options.check_curvature or not is_met) and self._second_order.sharpen(
             point, is_final=True
         ):
@@ -147,6 +149,26 @@ class Stopping:
             return None
         objective.measured_noise, self._idle = noise, 0
         return point
+
+    def overshoot(self, point: Point) -> Point | None:
+        """Return a lower point if the run has come to rest at an inflection."""
+        previous, options = self._previous, self._options
+        # Newton's method converges fast only where the Hessian is regular.
+        is_regular = self._has_hessian and point.optimality < 0.01 * previous.optimality
+        if is_regular or options.gtol or not options.check_curvature:
+            return None
+        if self._progress.nit >= self._maxiter:
+            return None
+        return beyond_inflection(self._objective, previous, point, options.max_trust_radius)
+
+    def audit(self, point: Point) -> Point | None:
+        """Return `point` anew if a long run is being slowed by the error of its differences."""
+        differences = self._objective.differences
+        if self._zoom.corrects(point, self._size) or (
+            differences and differences.sharpen(point, point.optimality / 1e3)
+        ):
+            return self._anew(point)
+        return None
 
     def verdict(self, point: Point) -> tuple[int, str]:
         """Return the status and message for a point from which the method finds no step."""
@@ -163,12 +185,18 @@ class Stopping:
         is_noise = reason is None and self._stalled_in_noise(point)
         if is_noise and gtol is None:
             reason = "the gradient is at rounding level"
+        differences = self._objective.differences
+        if gtol is None and differences and not differences.is_reliable:
+            return NO_PROGRESS, (
+                "No further progress is possible: fun is too noisy, too coarsely rounded or not "
+                "smooth enough for differences to locate a minimizer. Give jac if you can."
+            )
         if reason is not None:
             if gradient_is_wrong(self._objective, point):
                 return NO_PROGRESS, f"jac is small where fun still falls, so it is wrong. {_CHECK}"
             return SUCCESS, f"Optimization terminated successfully: {reason}."
         reached = f"No further progress is possible: the gradient norm is {norm:.3g}"
-        if differences := self._objective.differences:
+        if differences:
             reached += f", give or take {np.linalg.norm(differences.error):.1g} from differencing"
         if is_noise or norm <= (gtol or 0.0):
             return NO_PROGRESS, f"{reached}, and rounding errors keep it from gtol={gtol:g}."
@@ -180,9 +208,20 @@ class Stopping:
             f"{reached}, but no step lowers fun. jac may be wrong, or {causes}. {_CHECK}",
         )
 
+    def _anew(self, point: Point) -> Point | None:
+        # One value that is not finite must not leave the old gradient in place.
+        for _ in range(2):
+            sharper = self._objective.at(point.x)
+            if math.isfinite(sharper.f) and self._objective.differentiate(sharper):
+                self._idle, self._lowest_optimality = 0, sharper.optimality
+                self._forget_point()
+                return sharper
+        self.is_blocked = True
+        return None
+
     def _forget_point(self) -> None:
         self._reason = self._is_noise = None
-        self._is_newton_step_tested = self.is_blocked = False
+        self._small_steps.is_tested = self.is_blocked = False
 
     def _gradient_norm(self, point: Point) -> float:
         if self._options.norm == 2:
@@ -194,44 +233,9 @@ class Stopping:
         error = np.linalg.norm(differences.error, self._options.norm) if differences else 0.0
         return gtol is not None and self._gradient_norm(point) + error <= gtol
 
-    def _xtol(self) -> float:
-        """Return the relative step at which to stop, or to turn to central differences."""
-        objective = self._objective
-        if objective.differences is None or objective.differences.scheme == "cs":
-            floor = 4 * objective.precision
-        else:
-            floor = objective.precision ** (1 / 3 if objective.differences.is_coarse else 1 / 2)
-        return max(_XTOL if self._options.xtol is None else self._options.xtol, floor)
-
-    def _newton_step_is_small(self, point: Point, step: Step, xtol: float) -> bool:
-        objective, options = self._objective, self._options
-        is_coarse = objective.differences is not None and objective.differences.is_coarse
-        if self._is_newton_step_tested or not (options.gtol is None or is_coarse):
-            return False
-        # Until x has been as large as its typical size, that size is only a guess.
-        allowed = xtol * np.maximum(np.abs(point.x), np.minimum(objective.typical, self._reach))
-        enough = (options.ftol or 0.0) * max(1.0, abs(point.f))
-
-        def smallness(step: Step) -> str | None:
-            if (np.abs(step.s) <= allowed).all():
-                return f"the Newton step is below xtol={xtol:.1g}, relative to x"
-            if 0 < step.decrease <= enough:
-                return f"the Newton step would gain less than ftol={options.ftol:g}"
-            return None
-
-        if not smallness(step):
-            return False
-        self._is_newton_step_tested = True
-        # A step may be small because it is regularized or solved roughly, so solve anew.
-        size = self._second_order.site(point).metric.norm(objective.scale(point.x))
-        newton = self._second_order.face_model(point).step(TrustRegion(size), _TRUSTED_ACCURACY)
-        if newton.norm < size / 2 and newton.is_solved:
-            self._reason = smallness(newton)
-        return self._reason is not None
-
     def _stalled_in_noise(self, point: Point) -> bool:
         if self._is_noise is None:
-            reach = max(_XTOL, 10 * self._objective.precision)
+            reach = max(XTOL, 10 * self._objective.precision)
             self._is_noise = self._gradient_is_noise(point, reach)
         return self._is_noise
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._linalg.convert import NotFiniteError, asymmetry
 from .._linalg.forms import Hessian
-from .._linalg.vectors import Array, dot, norm
+from .._linalg.vectors import Array, dot, largest, norm
 from .._problem.difference_hessian import DifferenceProducts
 from .._problem.objective import Objective, Point
 from ..subproblem._models.base import Step
@@ -14,8 +14,16 @@ _TOLERATED = 0.3
 
 
 def generic_direction(n: int, variant: int = 0) -> Array:
-    """Return entries in [-1, 1] that follow no pattern of any problem, without seeding a generator."""
+    """Return entries in [-1, 1] that follow no problem's pattern, without seeding a generator."""
     return np.sin(np.arange(1.0 + variant, 1.0 + variant + n) ** 2 * (1.7 + variant))
+
+
+def inner_direction(objective: Objective, x: Array, length: float) -> Array:
+    """Return a generic move of relative `length`, in the variables with room for it both ways."""
+    move = length * objective.scale(x) * generic_direction(x.size)
+    if (box := objective.box) is not None:
+        move[np.abs(move) > np.minimum(x - box.lower, box.upper - x)] = 0.0
+    return move
 
 
 class HessianWatch:
@@ -77,16 +85,29 @@ class HessianWatch:
         return asymmetry(hessian) or "does not predict how the gradient changes"
 
 
+def beyond_inflection(
+    objective: Objective, previous: Point, point: Point, radius: float
+) -> Point | None:
+    """Return a lower point ahead of the last step, if f falls ever faster there, as x³ does."""
+    if not (size := largest((point.x - previous.x) / objective.scale(point.x))):
+        return None
+    s = (point.x - previous.x) * (objective.precision ** (1 / 5) / size)
+    s *= min(1.0, radius / (4 * norm(s)))
+    near = point.f - objective.step_from(point, s).f
+    if not near > 100 * objective.noise(point.f):
+        return None
+    far = objective.step_from(point, 4 * s)
+    return far if 16 * near < point.f - far.f < np.inf and objective.differentiate(far) else None
+
+
 def gradient_is_wrong(objective: Objective, point: Point) -> bool:
     """Tell whether f falls, near a supposed minimizer, at a slope that `jac` does not report."""
     if objective.jac is None:
         return False
-    x, box = point.x, objective.box
-    step = objective.precision**0.25 * objective.scale(x) * generic_direction(x.size)
-    if box is not None:
-        step[np.abs(step) > np.minimum(x - box.lower, box.upper - x)] = 0.0
-        if not step.any():
-            return False
+    x = point.x
+    step = inner_direction(objective, x, objective.precision**0.25)
+    if objective.box is not None and not step.any():
+        return False
 
     def unexplained(s: Array) -> tuple[float, float]:
         trials = (objective.step_from(point, move) for move in (s, -s))

@@ -48,6 +48,10 @@ def trust_region(
     [1.0, 1.0]
     """
     problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, callback, options)
+    if problem.options.subproblem == "gep":
+        raise ValueError(
+            "subproblem is 'gep', which is for the cubic term; trust_region needs another solver."
+        )
     return solve_constrained(problem, constraints, trust_region_steps)
 
 

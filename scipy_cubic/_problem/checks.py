@@ -58,7 +58,7 @@ def positive_integer(value: Any, name: str) -> int:
 def flag(value: Any, name: str) -> bool:
     if not isinstance(value, Real | np.bool_):
         raise TypeError(f"{name} is {value!r}; True or False is needed.")
-    return bool(value > 0)
+    return float(value) > 0
 
 
 def choice(value: Any, name: str, choices: Collection[str]) -> str:

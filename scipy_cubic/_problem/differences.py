@@ -25,9 +25,18 @@ def forward(
 def central(
     evaluate: Evaluate, x: Array, value: Array | float, steps: Array, box: Box | None, which: Array
 ) -> tuple[Array, Array]:
-    """Return second-order first derivatives, and second derivatives, in rows as `forward` does.
+    """Return second-order first derivatives, and second derivatives, in rows as `forward` does."""
+    offsets, slopes = secants(evaluate, x, value, steps, box, which)
+    half_second = (slopes[0] - slopes[1]) / (offsets[0] - offsets[1])
+    return (slopes[0] - half_second * offsets[0]).T, 2 * half_second.T
 
-    Beside a bound, both points are taken on the other side.
+
+def secants(
+    evaluate: Evaluate, x: Array, value: Array | float, steps: Array, box: Box | None, which: Array
+) -> tuple[list[Array], list[Array]]:
+    """Return two offsets for each variable, and the slopes over them.
+
+    They lie on both sides of x or, beside a bound, both on the other side.
     """
     near, far = steps, -steps
     if box is not None:
@@ -39,8 +48,7 @@ def central(
         places = _inside(x, step, box)[which]
         offsets.append(places - x[which])
         slopes.append(_changes(evaluate, x, value, which, places) / offsets[-1])
-    half_second = (slopes[0] - slopes[1]) / (offsets[0] - offsets[1])
-    return (slopes[0] - half_second * offsets[0]).T, 2 * half_second.T
+    return offsets, slopes
 
 
 def complex_step(evaluate: Evaluate, x: Array, steps: Array, which: Array) -> Array:
@@ -67,7 +75,7 @@ def _inside(x: Array, steps: Array, box: Box | None) -> Array:
 def _changes(
     evaluate: Evaluate, x: Array, value: Array | float, which: Array, places: Array
 ) -> Array:
-    """Return the function's change for each variable's move, with the variables along the last axis."""
+    """Return the function's change for each variable's move, along the last axis."""
 
     def points() -> Iterator[Array]:
         for index, place in zip(which.tolist(), places.tolist(), strict=True):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._linalg.vectors import EPS, Array
-from . import differences
+from . import differences, extrapolation
 from .options import Options
 
 if TYPE_CHECKING:
@@ -14,11 +14,15 @@ if TYPE_CHECKING:
 
 # A change of f says something about a slope only if it is this many times f's rounding error.
 _SIGNAL = 1e3
-_MAX_RESCALINGS = 3
+_MAX_CALIBRATIONS = 8
+# The error of a slope is harmless below this share of its change over the variable's scale.
+_HARMLESS = 2e-9
+# Empirical: above this share of f's variation, the slopes' errors leave a minimizer in doubt.
+_DOUBTFUL = 1e-4
 
 
 class DifferenceGradient:
-    """Forward differences at first, and central ones once those are too coarse.
+    """Forward differences, then central ones, then extrapolated ones, as each falls short.
 
     Attributes
     ----------
@@ -26,6 +30,8 @@ class DifferenceGradient:
         The scheme in use.
     error
         The estimated error of each entry, at the point where `sharpen` last found no remedy.
+    is_reliable
+        Whether that error is small beside the variation of f, so that it can locate a minimizer.
     """
 
     def __init__(self, objective: "Objective", options: Options, scheme: str | None) -> None:
@@ -39,8 +45,13 @@ class DifferenceGradient:
         self._movable = np.arange(n) if box is None else np.flatnonzero(~box.is_fixed)
         self._stretch = np.ones(n)
         self._curvature = np.zeros(n)
-        self._rescalings = 0
+        # The calibrated steps of the variables that need extrapolation, and zero for the others.
+        self._calibrated = np.zeros(n)
+        self._calibrations = 0
+        self._calibrated_at: Array | None = None
+        self._widths = np.full(n, np.inf) if box is None else box.upper - box.lower
         self.error = np.zeros(n)
+        self.is_reliable = True
 
     @property
     def is_coarse(self) -> bool:
@@ -79,53 +90,103 @@ class DifferenceGradient:
         if self.is_coarse:
             self.scheme = "3-point"
             return True
-        if self.scheme == "cs":
+        if self.scheme == "cs" or point.x is self._calibrated_at:
             return False
-        objective, x, which = self._objective, point.x, self._movable
-        steps = self._steps(x)
-        wider = differences.central(objective.values, x, point.f, 2 * steps, objective.box, which)
-        # The error is proportional to the square of the step (Richardson).
-        truncation = np.zeros(x.size)
-        truncation[which] = np.nan_to_num(np.abs(wider[0] - point.g[which]) / 3, nan=np.inf)
-        rounding = objective.precision * abs(point.f) / steps
-        if objective.box is not None:
-            is_held = objective.box.is_fixed | objective.box.blocks(x, -point.g)
-            is_held &= objective.box.is_fixed | (np.abs(point.g) > truncation + rounding)
-            truncation[is_held] = rounding[is_held] = 0.0
-        self.error = truncation + rounding / 2
+        x, objective = point.x, self._objective
+        self.error, self.is_reliable = self._central_error(point), True
         if gtol is None:
-            allowed = objective.precision**0.55 * objective.scale(x) * np.abs(self._curvature)
+            scale = objective.scale(x, objective.units)
+            allowed = _HARMLESS * (scale * np.abs(self._curvature) + np.abs(point.g))
         else:
             allowed = np.full(x.size, gtol / (4 * math.sqrt(x.size)))
-        change = np.where(truncation > 30 * rounding, 0.1, np.where(truncation < rounding, 8.0, 1))
-        change[(self.error <= allowed) | (change * steps > self._longest(x))] = 1.0
-        if self._rescalings == _MAX_RESCALINGS or (change == 1).all():
-            return False
-        self._rescalings += 1
-        self._stretch *= change
-        return True
+        which = np.flatnonzero(~(self.error <= allowed))
+        return bool(which.size) and self._calibrate(point, which)
+
+    def forget_steps(self) -> None:
+        """Drop the steps that were fitted to a scale that has since changed."""
+        self._stretch[:], self._calibrated[:], self._calibrated_at = 1.0, 0.0, None
+
+    def _central_error(self, point: "Point") -> Array:
+        """Estimate the error of the gradient at `point` from central differences twice as wide."""
+        objective, x, which = self._objective, point.x, self._movable
+        steps = np.minimum(self._steps(x), self._widths / 8)
+        error = np.zeros(x.size)
+        slopes, curvature = differences.central(
+            objective.values, x, point.f, 2 * steps, objective.box, which
+        )
+        # The error is proportional to the square of the step (Richardson).
+        error[which] = np.abs(slopes - point.g[which]) / 3 + self._rounding(point) / steps[which]
+        error[which] += np.abs(curvature - self._curvature[which]) * steps[which] / 3
+        error[self._calibrated > 0] = np.inf
+        return self._unless_held(point.x, point.g, np.nan_to_num(error, nan=np.inf))
+
+    def _calibrate(self, point: "Point", which: Array) -> bool:
+        """Find the best steps for the variables `which`. Return whether they are much better."""
+        objective, x = self._objective, point.x
+        longest = np.minimum(objective.scale(x, 1.0) / 2, self._widths / 4)
+        best = extrapolation.calibrate(
+            objective.values, x, point.f, longest, objective.box, which, self._rounding(point)
+        )
+        deviation = np.nan_to_num(np.abs(best.slopes - point.g[which]), nan=0.0)
+        is_better = bool((deviation > 3 * best.error).any())
+        is_better &= self._calibrations < _MAX_CALIBRATIONS
+        self.error[which] = best.error if is_better else np.maximum(best.error, deviation)
+        self.error = self._unless_held(x, point.g, self.error)
+        self._calibrated_at = x
+        scale = objective.scale(x)
+        variation = np.abs(self._curvature) * scale * scale / 8
+        variation[which] = best.variation
+        tolerance = max(_DOUBTFUL, objective.precision ** (1 / 3))
+        # A box may be so narrow that it locates a variable by itself.
+        effect = (
+            self.error * np.minimum(scale, self._widths) * (self._widths > tolerance**2 * scale)
+        )
+        self.is_reliable = effect.max() <= tolerance * variation.max() or not variation.any()
+        if is_better:
+            self._calibrations += 1
+            self._calibrated[which] = np.where(best.error < np.inf, best.steps, 0.0)
+            objective.measured_noise = 3 * float(np.median(best.noise))
+            # Differences of the gradient need the root of its relative error as their step.
+            wanted = np.sqrt(best.error * longest[which] / best.variation) * longest[which]
+            standard = (self._steps(x) / self._stretch)[which]
+            self._stretch[which] = np.fmin(np.maximum(wanted, standard), best.steps) / standard
+        return is_better
+
+    def _rounding(self, point: "Point") -> float:
+        return self._objective.precision * abs(point.f) / 2
+
+    def _unless_held(self, x: Array, g: Array, error: Array) -> Array:
+        """Clear the error of the variables that a bound holds in spite of it."""
+        if (box := self._objective.box) is not None:
+            error[box.is_fixed | (box.blocks(x, -g) & (np.abs(g) > 2 * error))] = 0.0
+        return error
 
     def _central(self, x: Array, f: float) -> Array:
         """Take central differences, with longer steps where f barely changes."""
         objective, which, g = self._objective, self._movable, np.zeros(x.size)
-        shrink = np.ones(x.size)
+        if (fine := np.flatnonzero(self._calibrated)).size:
+            g[fine] = extrapolation.extrapolated(
+                objective.values, x, f, self._calibrated, objective.box, fine
+            )
+            which = which[((self._calibrated == 0) | ~np.isfinite(g))[which]]
+        shrink, steps = np.ones(x.size), self._calibrated
         for _ in range(8):
+            if not which.size:
+                break
             steps = self._steps(x) * shrink
             g[which], self._curvature[which] = differences.central(
                 objective.values, x, f, steps, objective.box, which
             )
             change = (np.abs(g) + np.abs(self._curvature) * steps) * steps
-            is_faint = (change <= _SIGNAL * objective.noise(f)) & (10 * steps < self._longest(x))
-            is_faint &= (shrink == 1) & (self._rescalings == 0)
+            is_faint = (change <= _SIGNAL * objective.noise(f)) & (shrink == 1)
+            is_faint &= (steps < 0.002 * objective.scale(x, 1.0)) & (self._calibrations == 0)
             is_outside = ~np.isfinite(g)
             self._stretch[is_faint] *= 10
             shrink[is_outside] /= 30
             which = which[(is_faint | is_outside)[which]]
-            if not which.size:
-                break
         if (box := objective.box) is not None:
             # A slope within its own rounding error is no reason to leave a bound.
-            is_lost = np.abs(g * steps) < objective.precision * abs(f)
+            is_lost = np.abs(g * np.maximum(steps, self._calibrated)) < objective.precision * abs(f)
             g[is_lost & box.blocks(x, g)] = 0.0
         return g
 
@@ -140,7 +201,3 @@ class DifferenceGradient:
         else:
             return standard * self._stretch
         return (given if self.is_coarse else np.maximum(given, standard)) * self._stretch
-
-    @staticmethod
-    def _longest(x: Array) -> Array:
-        return 0.02 * np.maximum(np.abs(x), 1.0)

@@ -42,6 +42,8 @@ class Objective:
         The machine epsilon of the arithmetic that `fun` and `jac` appear to use.
     measured_noise
         An absolute error of `fun` that was found by probing.
+    zoom
+        The factor by which probing has shown the variables' scale to be smaller than their size.
     differences
         The source of gradients, if the user gave no `jac`.
     projection
@@ -67,7 +69,7 @@ class Objective:
         self.jac = UserFunction(jac, args, caller) if callable(jac) else None
         self.projection: Projection | None = None
         self.precision = EPS
-        self.measured_noise = 0.0
+        self.measured_noise, self.zoom = 0.0, 1.0
         self._may_be_single = True
         self._difference_gradients = 0
         self.differences: DifferenceGradient | None = None
@@ -138,14 +140,23 @@ class Objective:
         """Return the change in a value near `f` that rounding alone may explain."""
         return _ULPS * self.precision * abs(f) + self.measured_noise
 
-    def scale(self, x: Array) -> Array:
-        """Return the size of each variable, with a floor for those near zero."""
-        return np.maximum(np.abs(x), self.typical)
+    def scale(self, x: Array, floor: Array | float | None = None) -> Array:
+        """Return the size of each variable, with a `floor` for those near zero."""
+        size = np.maximum(np.abs(x), self.typical if floor is None else floor)
+        if self.zoom == 1:
+            return size
+        # Steps that are a small share of the scale must still change x.
+        return np.maximum(self.zoom * size, self.precision**0.4 * np.abs(x))
 
     @cached_property
     def typical(self) -> Array:
         """The floor under `scale`. A start below 1 shows a variable's units; a zero does not."""
         return np.where(self._x0 == 0, 1.0, np.minimum(np.maximum(np.abs(self._x0), 1e-4), 1.0))
+
+    @cached_property
+    def units(self) -> Array:
+        """The same for a start of any smallness, which may equally well stand for zero."""
+        return np.where(self._x0 == 0, 1.0, np.minimum(np.abs(self._x0), 1.0))
 
     def _scalar(self, value: Any) -> float:
         if not isinstance(value, float):

@@ -1,0 +1,76 @@
+"""What a small step says: that x has converged, that differences fall short, or nothing."""
+
+import numpy as np
+
+from .._linalg.vectors import largest
+from .._problem.objective import Point
+from .._problem.problem import Problem
+from ..subproblem._models.base import Step
+from ..subproblem._regularizers import TrustRegion
+from .second_order import SecondOrder
+
+XTOL = 1e-10
+# A Newton step measures the distance to a minimizer only if it is solved this well.
+TRUSTED_ACCURACY = 1e-6
+
+
+class SmallSteps:
+    """The tests of `xtol` and `ftol`. `is_tested` keeps the Newton step to one solve a point."""
+
+    def __init__(self, problem: Problem, second_order: SecondOrder) -> None:
+        self._objective, self._options = problem.objective, problem.options
+        self._second_order = second_order
+        self.is_tested = False
+
+    def xtol(self) -> float:
+        """Return the relative step at which to stop, or to turn to central differences."""
+        objective = self._objective
+        if objective.differences is None or objective.differences.scheme == "cs":
+            floor = 4 * objective.precision
+        else:
+            floor = objective.precision ** (1 / 3 if objective.differences.is_coarse else 1 / 2)
+        return max(XTOL if self._options.xtol is None else self._options.xtol, floor)
+
+    def is_lost_in_differences(self, point: Point, step: Step, rejections: int) -> bool:
+        """Tell whether `step` is so short that it may follow the differences' error alone."""
+        differences = self._objective.differences
+        if differences is None or differences.scheme == "cs":
+            return False
+        if not (differences.is_coarse or rejections > 1):
+            return False
+        return largest(step.s / self._objective.scale(point.x)) <= differences.precision
+
+    def convergence(self, point: Point, step: Step, xtol: float, reach: float) -> str | None:
+        """Say why `point` has converged, if it has. `reach` is the largest that x has been."""
+        objective, options = self._objective, self._options
+        is_coarse = objective.differences is not None and objective.differences.is_coarse
+        if self.is_tested or not (options.gtol is None or is_coarse):
+            return None
+        # Until x has been as large as its typical size, that size is only a guess.
+        allowed = xtol * objective.scale(point.x, np.minimum(objective.typical, reach))
+        enough = (options.ftol or 0.0) * max(1.0, abs(point.f))
+
+        def smallness(step: Step) -> str | None:
+            if (np.abs(step.s) <= allowed).all():
+                return f"the Newton step is below xtol={xtol:.1g}, relative to x"
+            if 0 < step.decrease <= enough:
+                return f"the Newton step would gain less than ftol={options.ftol:g}"
+            return None
+
+        if not smallness(step):
+            return None
+        self.is_tested = True
+        # A step may be small because it is regularized or solved roughly, so solve anew.
+        size = self._second_order.site(point).metric.norm(objective.scale(point.x))
+        newton = self._second_order.face_model(point).step(TrustRegion(size), TRUSTED_ACCURACY)
+        if not (newton.norm < size / 2 and newton.is_solved and (reason := smallness(newton))):
+            return None
+        return reason if self._solves_each_row(point, newton) else None
+
+    def _solves_each_row(self, point: Point, newton: Step) -> bool:
+        """Tell whether the step of an iterative solve has left out no variable in large units."""
+        if self._second_order.planner.path == "dense":
+            return True
+        g, scale = self._objective.projected_gradient(point), self._objective.scale(point.x)
+        residual = np.where(g, g + self._second_order.site(point).hessian.dot(newton.s), 0.0)
+        return largest(residual * scale) <= largest(g * scale) / 10
