@@ -33,6 +33,10 @@ class Meter:
     def elapsed(self):
         return perf_counter() - self._origin
 
+    def check_time(self, x):
+        if self.elapsed() > self._max_seconds:
+            raise Interrupted("time limit", x)
+
     def wrap(self, role, function):
         def metered(x, *args):
             entered = perf_counter()

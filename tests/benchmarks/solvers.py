@@ -72,7 +72,7 @@ def lbfgsb(maxiter):
 
 
 def slsqp():
-    return Solver("SLSQP", ("jac",), {"ftol": 1e-16, "maxiter": 10**6}, supervised=True)
+    return Solver("SLSQP", ("jac",), {"ftol": 1e-16, "maxiter": 10**4}, supervised=True)
 
 
 def trust_constr(*derivatives):

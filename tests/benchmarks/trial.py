@@ -138,6 +138,8 @@ def _supervisor(problem, criterion, meter, record):
     record.nit = 0
 
     def stop_when_solved(x, state=None):
+        # A solver that no longer moves calls no function, so the meter alone would not stop it.
+        meter.check_time(x)
         with meter.paused():
             record.nit += 1
             if criterion.accepts(criterion.measure(problem, x)):
