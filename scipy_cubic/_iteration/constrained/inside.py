@@ -30,7 +30,7 @@ def moved_inside(program: Program, point: Iterate) -> Iterate:
     for margin in _MARGINS:
         inset = margin * (noise + program.precision * sizes)
         wanted = np.clip(point.c, constraints.lower + inset, constraints.upper - inset) - point.c
-        rows = np.flatnonzero((wanted != 0) | ~is_inequality)
+        rows = np.flatnonzero((wanted != 0) | (point.y != 0) | ~is_inequality)
         changes = (wanted * is_inequality * weights)[rows]
         size = largest(changes)
         move = size * lsqr(jacobian[rows], changes / size, iter_lim=_MAX_PRODUCTS)[0]
