@@ -26,9 +26,9 @@ class InverseHessian(np.ndarray):
 
     __call__ = matmat = rmatvec = rmatmat = matvec
 
-    def __array_wrap__(
+    def __array_wrap__(  # type: ignore[override]
         self, array: Array, context: object = None, return_scalar: bool = False
-    ) -> Array:  # type: ignore[override]
+    ) -> Array:
         """Make the results of arithmetic plain arrays."""
         return array[()] if array.ndim == 0 else np.asarray(array)
 
@@ -55,7 +55,7 @@ def make_result(
         result["hess"] = hessian.matrix
         dense = hessian.toarray() if hessian.n <= limit else None
     else:
-        dense = second_order.source.estimate()
+        dense = None if hessian is None else second_order.source.estimate()
     if dense is not None:
         inverse = _inverse(dense) if box is None else _inverse_where(~box.is_fixed, dense)
         result["hess_inv"] = inverse.view(InverseHessian)
