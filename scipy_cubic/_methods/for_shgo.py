@@ -3,13 +3,19 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
+from .._linalg.vectors import Array, norm
 from .._problem import checks
+from .._problem.box import read_bounds
+from .._problem.options import SUGGESTED_RADIUS
+from .._problem.problem import read_point
 
 Method = Callable[..., OptimizeResult]
 
 
 def for_shgo(method: Method, **options: Any) -> Method:
     """Adapt a method for `scipy.optimize.shgo`, which takes only methods that it knows by name.
+
+    The first step of each local search is kept short, so that it stays in its basin.
 
     Parameters
     ----------
@@ -41,8 +47,19 @@ class _ShgoMethod:
     def __init__(self, method: Method, options: dict[str, Any]) -> None:
         self._method, self._options = method, options
 
-    def __call__(self, *args: Any, **arguments: Any) -> OptimizeResult:
-        return self._method(*args, **(arguments | self._options))
+    def __call__(self, fun: Callable[..., Any], x0: Any, **arguments: Any) -> OptimizeResult:
+        arguments |= self._options
+        radius = _short_step(read_point(x0, "x0"), arguments.get("bounds"))
+        radius = min(radius, arguments.get("max_trust_radius") or radius)
+        return self._method(fun, x0, **{SUGGESTED_RADIUS: radius}, **arguments)
 
     def lower(self) -> str:
         return "_custom"
+
+
+def _short_step(x0: Array, bounds: Any) -> float:
+    """`shgo` starts once in each basin, so a first step that jumps to another loses a minimum."""
+    size, box = max(1.0, norm(x0)), read_bounds(bounds, x0.size)
+    if box is not None:
+        size = min(size, norm(box.upper - box.lower) or size)
+    return size / 100

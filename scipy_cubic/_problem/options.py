@@ -12,6 +12,8 @@ from ..subproblem._registry import SOLVER_NAMES
 from . import checks
 
 SCHEMES = ("2-point", "3-point", "cs")
+# What `for_shgo` passes for initial_trust_radius, since methods without a radius ignore this name.
+SUGGESTED_RADIUS = "suggested_trust_radius"
 _CURVATURE_PRODUCTS = 60
 
 
@@ -123,6 +125,7 @@ _ALIASES = {
     "maxfev": "maxfun",
     "verbose": "disp",
     "initial_tr_radius": "initial_trust_radius",
+    SUGGESTED_RADIUS: "initial_trust_radius",
 }
 
 # Settings of parts that these methods do not have: line searches, barriers, Fortran printing.
@@ -138,6 +141,7 @@ _WITHOUT_EFFECT = frozenset(
         "initial_constr_penalty",
         "factorization_method",
         "sparse_jacobian",
+        SUGGESTED_RADIUS,
     }
 )
 
