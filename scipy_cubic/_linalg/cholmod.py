@@ -1,11 +1,12 @@
 """CHOLMOD through scikit-sparse, whose interface changed between 0.4 and 0.5."""
 
+import warnings
 from typing import Any
 
 from scipy import sparse
 
 from .backends import as_csc
-from .vectors import LinearMap
+from .vectors import Array, LinearMap
 
 
 def _module() -> Any:
@@ -50,4 +51,12 @@ class Cholmod:
             self._factor = self._cholmod.CholeskyFactor(matrix, supernodal_mode="supernodal")
         self._factor.factorize(matrix, ldl=False, beta=float(shift))
         # Its solve raises where the pivots' ratio underflows.
-        return self._factor.solve if self._factor.rcond > 0 else None
+        return self._solve_05 if self._factor.rcond > 0 else None
+
+    def _solve_05(self, b: Array) -> Array:
+        # It warns of a small ratio of pivots, which a shift near the pole gives by design. The
+        # filter covers this module's calls only and stays, as catch_warnings is not thread-safe.
+        warnings.filterwarnings(
+            "ignore", "Matrix is nearly singular", self._cholmod.CholmodWarning, __name__
+        )
+        return self._factor.solve(b)
