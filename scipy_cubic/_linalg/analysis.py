@@ -40,10 +40,12 @@ class Analysis:
                 self.name, self.cost = name, (slowdown * factor, solve)
 
     def matches(self, matrix: sparse.csr_array) -> bool:
-        return matrix.indices is self._indices or (
-            np.array_equal(matrix.indptr, self._indptr)
-            and np.array_equal(matrix.indices, self._indices)
-        )
+        if matrix.indices is self._indices:
+            return True
+        is_same = np.array_equal(matrix.indptr, self._indptr)
+        if is_same := is_same and np.array_equal(matrix.indices, self._indices):
+            self._indices = matrix.indices  # The next questions are about this matrix.
+        return is_same
 
     @cached_property
     def backend(self) -> Backend:

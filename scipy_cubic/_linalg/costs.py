@@ -39,4 +39,4 @@ def sparse_factor(n: int, entries: int, front: float) -> tuple[float, float]:
 
     `front` stands for the size of the top separator, whose dense block dominates the fill.
     """
-    return 10 * CALL + 100 * entries + front**3 / 20, 40 * n + 8 * entries + 2 * front**2
+    return 10 * CALL + 200 * entries + front**3 / 20, 60 * n + 10 * entries + 2 * front**2

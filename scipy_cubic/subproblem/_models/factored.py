@@ -13,8 +13,9 @@ from .subspace import Subspace
 
 _MAX_FACTORIZATIONS = 8
 _MAX_FAILURES = 200
-# Empirical: the relative error of a step in the energy norm that costs no extra Hessians.
-_LOOSEST = 0.05
+# Empirical: the relative error in the energy norm, before one last iteration, that costs no extra
+# Hessians.
+_LOOSEST = 0.1
 # The exact step beside the pole is nearly all one eigenvector, which in a large problem tends to
 # be confined to a few variables. This many times the pole, the step moves them all. Empirical.
 _CLEARANCE = 1.5
@@ -81,25 +82,31 @@ class Factored(Model):
         assert factors.latest is not None
         budget = max(self._budget, 3.0)
         first = math.inf
-        for count in range(int(2 * budget) + 1):
+        for count in range(int(2 * budget)):
             residual = subspace.residual()
             direction = factors.latest(residual)
             # A shift above the multiplier hides the soft directions' share of the error.
             least = max(subspace.multiplier, self._too_small, 1e-4 * factors.shift, 1e-300)
             error = dot(residual, direction) * max(factors.shift / least, 1.0)
+            if has_grown := subspace.add(direction):
+                subspace.minimize(term, clearance=_CLEARANCE)
             goal = 2 * accuracy * accuracy * subspace.decrease
-            grew = (error > goal or not count) and subspace.add(direction)
-            if not grew:
+            if error <= goal or (not count and self._is_as_good_as_exact()):
                 factors.is_worn = not self._is_current and count > budget
-                return error <= goal
-            subspace.minimize(term, clearance=_CLEARANCE)
+                return True
             if count == 1:
                 first = error
-            elif count > 2:
-                rate = math.log(error / first) / (count - 1)
-                if error * math.exp(min(rate, 0.0) * budget) > goal:
-                    break
+            rate = math.log(error / first) / (count - 1) if count > 2 and error > 0 else -math.inf
+            if not has_grown or error * math.exp(min(rate, 0.0) * budget) > goal:
+                break
         return False
+
+    def _is_as_good_as_exact(self) -> bool:
+        """Tell whether one solve gave a Newton step that the term hardly changes."""
+        subspace = self._subspace
+        held = subspace.multiplier * subspace.length * subspace.length
+        is_below = self._is_current and self._factors.shift <= subspace.multiplier
+        return is_below and held <= 0.01 * subspace.decrease
 
     def _next_shift(self) -> float:
         """Return the subspace's multiplier, kept safely beyond what is known of the pole."""

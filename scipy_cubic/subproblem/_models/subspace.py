@@ -31,7 +31,7 @@ class Subspace:
         self._gradient = np.zeros(_MAX_SIZE)
         self._coordinates = self._previous = np.zeros(0)
         self.multiplier = 0.0
-        self.pole = self.decrease = 0.0
+        self.pole = self.length = self.decrease = 0.0
 
     @property
     def size(self) -> int:
@@ -64,7 +64,7 @@ class Subspace:
         return True
 
     def minimize(self, term: Regularizer, slack: float = 0.01, *, clearance: float = 1.0) -> None:
-        """Solve the problem on the basis, which sets `multiplier`, `pole` and `decrease`.
+        """Solve the problem on the basis, which sets `multiplier`, `pole`, `length` and `decrease`.
 
         With a `clearance` above 1, the multiplier stays that many times the pole, and the step
         may then be shorter than the term allows.
@@ -77,7 +77,7 @@ class Subspace:
         self.pole, least = system.pole, clearance * system.pole
         if self.multiplier < least and (solution := system.at(0.0, least)):
             (y, length), self.multiplier = solution, least
-        self._previous, self._coordinates = self._coordinates, y
+        self._previous, self._coordinates, self.length = self._coordinates, y, length
         self.decrease = (self.multiplier * length * length - dot(system.g, y)) / 2
 
     def residual(self) -> Array:
