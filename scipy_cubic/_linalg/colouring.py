@@ -34,6 +34,16 @@ def colour_columns(pattern: Pattern) -> Colouring:
     return Colouring(colours, dense)
 
 
+def colouring_work(pattern: Pattern) -> float:
+    """Estimate the work of `colour_columns`, in the unit of `costs`."""
+    lengths = row_lengths(pattern)
+    fewest = int(np.delete(lengths, _dense_rows(lengths)).max())
+    if _shortest_period(pattern, np.arange(lengths.size), fewest) <= _NEARLY_OPTIMAL * fewest:
+        return 0.0
+    # Each of at least `fewest` colours takes a few passes over the entries.
+    return 10.0 * fewest * pattern.nnz
+
+
 def _dense_rows(lengths: Array) -> Array:
     """Choose the rows that minimize their own number plus the length of the longest other row."""
     descending = np.sort(lengths)[::-1]
@@ -44,11 +54,10 @@ def _dense_rows(lengths: Array) -> Array:
 def _separate(pattern: Pattern, positions: Array) -> Array:
     """Colour so that no row holds a colour twice. `positions` are the original indices."""
     fewest = int(row_lengths(pattern).max())
-    distances = _distances_within_rows(pattern, positions, most_diagonals=4 * fewest)
-    period = _shortest_period(distances, range(fewest, 4 * fewest))
-    if period is None or period > _NEARLY_OPTIMAL * fewest:
+    period = _shortest_period(pattern, positions, fewest)
+    if period > _NEARLY_OPTIMAL * fewest:
         greedy = _greedy_colours(pattern)
-        if period is None or greedy.max() < period:
+        if greedy.max() < period:
             return greedy
     residues = positions % period
     return (np.cumsum(np.bincount(residues) > 0) - 1)[residues]
@@ -68,11 +77,14 @@ def _distances_within_rows(pattern: Pattern, positions: Array, most_diagonals: i
     return distances
 
 
-def _shortest_period(distances: Array | None, periods: range) -> int | None:
-    """Find a period that divides none of the distances: then the colours may repeat with it."""
+def _shortest_period(pattern: Pattern, positions: Array, fewest: int) -> int:
+    """Find a period that divides no distance within a row: the colours may repeat with it."""
+    distances = _distances_within_rows(pattern, positions, most_diagonals=4 * fewest)
+    longest = int(positions[-1]) + 1
     if distances is None:
-        return None
-    return next((period for period in periods if not distances[period::period].any()), None)
+        return longest
+    periods = range(fewest, 4 * fewest)
+    return next((period for period in periods if not distances[period::period].any()), longest)
 
 
 def _greedy_colours(pattern: Pattern) -> Array:

@@ -13,13 +13,15 @@ CALL = 15_000.0
 def product(hessian: Hessian) -> float:
     """Return the work of one Krylov iteration: a product and a few vector operations."""
     if isinstance(hessian, Dense):
-        entries = hessian.n**2 / 6
-    elif isinstance(hessian, Sparse):
-        entries = hessian.matrix.nnz
-    else:
-        # A user's product is taken to be a handful of NumPy operations on whole vectors.
-        entries = 2 * CALL + 20 * hessian.n
-    return CALL + entries + 4 * hessian.n
+        return CALL + hessian.n**2 / 6 + 4 * hessian.n
+    if isinstance(hessian, Sparse):
+        return CALL + hessian.matrix.nnz + 4 * hessian.n
+    return user_product(hessian.n)
+
+
+def user_product(n: int) -> float:
+    """Return `product` for a user's function, taken to be a few NumPy operations on vectors."""
+    return 3 * CALL + 24 * n
 
 
 def dense_factor(n: int) -> tuple[float, float]:
@@ -39,4 +41,4 @@ def sparse_factor(n: int, entries: int, front: float) -> tuple[float, float]:
 
     `front` stands for the size of the top separator, whose dense block dominates the fill.
     """
-    return 10 * CALL + 200 * entries + front**3 / 20, 60 * n + 10 * entries + 2 * front**2
+    return 10 * CALL + 200 * entries + front**3 / 10, 60 * n + 10 * entries + 2 * front**2

@@ -12,6 +12,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from . import costs
+from .colouring import colouring_work
 from .inspection import Inspector
 from .sieve import can_sieve, sieve, sieve_products
 from .sparsity import Pattern, entry_limit, symmetric_pattern
@@ -109,11 +111,24 @@ class Discovery:
     def _sparse_stage(self, new_entries: Pattern) -> _Stage:
         """Recover with the entries known so far and the new ones."""
         self._pattern = symmetric_pattern(self._pattern + new_entries)
-        if self._pattern.nnz <= entry_limit(self._n):
+        if self._pattern.nnz > entry_limit(self._n):
+            return self._dense_stage()
+
+        def coloured() -> _Stage:
             structure = SparseStructure(self._pattern)
-            if 2 * structure.products <= self._n:
-                return self._recovery_stage(structure, self._survey_stage)
-        return self._dense_stage()
+            if 2 * structure.products > self._n:
+                return self._dense_stage()
+            return self._recovery_stage(structure, self._survey_stage)
+
+        def run(inspector: Inspector) -> None:
+            self._stage = coloured()
+
+        # Colouring long rows can take more time than all the products so far, so it waits its turn.
+        price = colouring_work(self._pattern) / costs.user_product(self._n)
+        if price <= max(self.price, _SURVEY_PRICE):
+            return coloured()
+        is_dense_cheaper = self._n <= min(price, _LARGEST_DENSE)
+        return self._dense_stage() if is_dense_cheaper else _Stage(price, run)
 
     def _dense_stage(self) -> _Stage:
         self._pattern = self._no_entries()

@@ -209,3 +209,14 @@ def test_memory_is_proportional_to_the_entries():
     finally:
         tracemalloc.stop()
     assert peak < 300 * n
+
+
+def test_a_slow_colouring_waits_until_its_price_is_paid():
+    n, rng = 3000, np.random.default_rng(0)
+    offsets = np.sort(rng.choice(np.arange(1, n // 8), 150, replace=False))
+    half = sparse.diags_array([1.0] * offsets.size, offsets=offsets.tolist(), shape=(n, n))
+    matrix = (half + half.T + sparse.eye_array(n)).tocsr()
+    discovery = Discovery(n, 1e-16, rng)
+    assert discovery.hessian(lambda vectors: (matrix @ v for v in vectors)) is None
+    # Recovery alone would take fewer than n products.
+    assert n < discovery.price < np.inf
