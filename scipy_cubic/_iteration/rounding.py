@@ -21,6 +21,7 @@ def gradient_is_noise(objective: Objective, point: Point, reach: float, floor: f
     size[size * scale <= floor] = 0.0
     if not size.any():
         return True
+    scale = _significant_scale(objective, point, scale)
 
     def change(distance: float, variant: int) -> Array:
         x = point.x + distance * scale * generic_direction(scale.size, variant)
@@ -45,6 +46,16 @@ def gradient_is_noise(objective: Objective, point: Point, reach: float, floor: f
     return any(
         jitter <= 0.01 * norm(change(far, variant) * scale) for variant, far in enumerate(distances)
     )
+
+
+def _significant_scale(objective: Objective, point: Point, scale: Array) -> Array:
+    """Return `scale` without its floor if the variables far below it are not as good as zero."""
+    is_tiny = (np.abs(point.x) < 1e-4 * scale) & (point.x != 0)
+    if not is_tiny.any():
+        return scale
+    f = objective.at(objective.nearest(np.where(is_tiny, 0.0, point.x))).f
+    is_zero = f <= point.f + 100 * objective.noise(point.f)
+    return scale if is_zero else np.where(is_tiny, np.abs(point.x), scale)
 
 
 def noise_of_value(objective: Objective, point: Point) -> float:

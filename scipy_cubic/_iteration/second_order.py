@@ -135,7 +135,8 @@ class SecondOrder:
             self.source.retreat()
 
     def _verify(self, point: Point) -> bool:
-        if self.source.function is None or point is not self._point:
+        # At a start that is stationary, no step has put the Hessian to any test.
+        if self.source.function is None or not (point is self._point or self.last_step is None):
             return False
         direction = self.last_step.s if self.last_step else None
         if fault := self._watch.fault(self.site(point).hessian, point, direction):

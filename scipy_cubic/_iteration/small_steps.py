@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._linalg.vectors import largest
+from .._linalg.vectors import largest, norm
 from .._problem.objective import Point
 from .._problem.problem import Problem
 from ..subproblem._models.base import Step
@@ -12,6 +12,7 @@ from .second_order import SecondOrder
 XTOL = 1e-10
 # A Newton step measures the distance to a minimizer only if it is solved this well.
 TRUSTED_ACCURACY = 1e-6
+_MAX_DEFERRALS = 3
 
 
 class SmallSteps:
@@ -21,6 +22,7 @@ class SmallSteps:
         self._objective, self._options = problem.objective, problem.options
         self._second_order = second_order
         self.is_tested = False
+        self._deferrals = 0
 
     def xtol(self) -> float:
         """Return the relative step at which to stop, or to turn to central differences."""
@@ -40,12 +42,24 @@ class SmallSteps:
             return False
         return largest(step.s / self._objective.scale(point.x)) <= differences.precision
 
+    def is_crawl(self, old: Point, new: Point) -> bool:
+        """Tell whether a step too short for differences to resolve has upset the gradient."""
+        is_short = largest((new.x - old.x) / self._objective.scale(new.x)) <= self.xtol()
+        return is_short and norm(new.g - old.g) > 1e-3 * norm(old.g)
+
     def convergence(self, point: Point, step: Step, xtol: float, reach: float) -> str | None:
         """Say why `point` has converged, if it has. `reach` is the largest that x has been."""
         objective, options = self._objective, self._options
         is_coarse = objective.differences is not None and objective.differences.is_coarse
         if self.is_tested or not (options.gtol is None or is_coarse):
             return None
+        if (
+            objective.differences
+            and not is_coarse
+            and step.decrease > 1e6 * objective.noise(point.f)
+        ):
+            # The differences' floor is no reason to forgo a gain that f shows so clearly.
+            xtol = min(xtol, options.xtol or XTOL)
         # Until x has been as large as its typical size, that size is only a guess.
         allowed = xtol * objective.scale(point.x, np.minimum(objective.typical, reach))
         enough = (options.ftol or 0.0) * max(1.0, abs(point.f))
@@ -71,6 +85,11 @@ class SmallSteps:
         """Tell whether the step of an iterative solve has left out no variable in large units."""
         if self._second_order.planner.path == "dense":
             return True
+        # The scale of a variable near zero is a guess, and its row may hide all the others.
+        is_gain = 1e6 * self._objective.noise(point.f) < newton.decrease < 0.9 * abs(point.f)
+        if is_gain and self._deferrals < _MAX_DEFERRALS:
+            self._deferrals += 1
+            return False
         g, scale = self._objective.projected_gradient(point), self._objective.scale(point.x)
         residual = np.where(g, g + self._second_order.site(point).hessian.dot(newton.s), 0.0)
         return largest(residual * scale) <= largest(g * scale) / 10

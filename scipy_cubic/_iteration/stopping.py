@@ -40,6 +40,7 @@ class Stopping:
         self._is_noise: bool | None = None
         # Set by a method whose search for a lower point met only values that are not finite.
         self.is_blocked = False
+        self._is_jac_suspect = False
         self.max_idle = _MAX_IDLE
 
     def begin(self, point: Point) -> None:
@@ -83,6 +84,8 @@ class Stopping:
                 return True
         if self._progress.nit >= self._maxiter:
             message = f"The iteration limit (maxiter={self._maxiter:.0f}) was reached."
+            if self._is_jac_suspect:
+                message += f" jac does not match the slope of fun. {_CHECK}"
             raise Stop(self._caller, LIMIT, message)
         return False
 
@@ -113,6 +116,8 @@ class Stopping:
             raise Stop(self._caller, UNBOUNDED, self._unbounded(new))
         is_lower = abs(old.f - new.f) > self._objective.noise(old.f)
         self._lowest_f = new.f if is_lower else min(self._lowest_f, new.f)
+        if self._objective.differences and self._small_steps.is_crawl(old, new):
+            is_lower = False
         if is_lower or new.optimality < 0.99 * self._lowest_optimality:
             self._lowest_optimality, self._idle = new.optimality, 0
         else:
@@ -164,6 +169,7 @@ class Stopping:
     def audit(self, point: Point) -> Point | None:
         """Return `point` anew if a long run is being slowed by the error of its differences."""
         differences = self._objective.differences
+        self._is_jac_suspect = gradient_is_wrong(self._objective, point)
         if self._zoom.corrects(point, self._size) or (
             differences and differences.sharpen(point, point.optimality / 1e3)
         ):
@@ -192,7 +198,7 @@ class Stopping:
                 "smooth enough for differences to locate a minimizer. Give jac if you can."
             )
         if reason is not None:
-            if gradient_is_wrong(self._objective, point):
+            if self._gradient_is_wrong(point):
                 return NO_PROGRESS, f"jac is small where fun still falls, so it is wrong. {_CHECK}"
             return SUCCESS, f"Optimization terminated successfully: {reason}."
         reached = f"No further progress is possible: the gradient norm is {norm:.3g}"
@@ -207,6 +213,12 @@ class Stopping:
             NO_PROGRESS,
             f"{reached}, but no step lowers fun. jac may be wrong, or {causes}. {_CHECK}",
         )
+
+    def _gradient_is_wrong(self, point: Point) -> bool:
+        if not self._options.check_curvature:
+            return gradient_is_wrong(self._objective, point)
+        site = self._second_order.site
+        return gradient_is_wrong(self._objective, point, lambda: site(point).hessian)
 
     def _anew(self, point: Point) -> Point | None:
         # One value that is not finite must not leave the old gradient in place.

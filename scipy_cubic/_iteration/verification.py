@@ -1,5 +1,7 @@
 """Cheap checks, during a run, that the user's derivatives belong to the user's function."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._linalg.convert import NotFiniteError, asymmetry
@@ -100,8 +102,13 @@ def beyond_inflection(
     return far if 16 * near < point.f - far.f < np.inf and objective.differentiate(far) else None
 
 
-def gradient_is_wrong(objective: Objective, point: Point) -> bool:
-    """Tell whether f falls, near a supposed minimizer, at a slope that `jac` does not report."""
+def gradient_is_wrong(
+    objective: Objective, point: Point, hessian: Callable[[], Hessian] | None = None
+) -> bool:
+    """Tell whether f falls, near a supposed minimizer, in a way that `jac` does not report.
+
+    That is at a slope or, given a way to the `hessian`, on both sides where that curves up.
+    """
     if objective.jac is None:
         return False
     x = point.x
@@ -112,10 +119,14 @@ def gradient_is_wrong(objective: Objective, point: Point) -> bool:
     def unexplained(s: Array) -> tuple[float, float]:
         trials = (objective.step_from(point, move) for move in (s, -s))
         ahead, behind = (each.f - point.f - dot(point.g, each.x - x) for each in trials)
-        return (ahead - behind) / 2, abs(ahead + behind) / 2
+        return (ahead - behind) / 2, (ahead + behind) / 2
 
     odd, even = unexplained(step)
-    if not abs(odd) > even + 100 * objective.noise(point.f):
+    noise = 100 * objective.noise(point.f)
+    if hessian is not None and even < -noise - abs(odd) - abs(dot(point.g, step)):
+        is_parabola = abs(25 * unexplained(step / 5)[1] - even) < -0.1 * even
+        return is_parabola and dot(step, hessian().dot(step)) > 0
+    if not abs(odd) > abs(even) + noise:
         return False
     # A true slope scales with the step. Noise and higher derivatives do not.
     return all(abs(c * unexplained(step / c)[0] - odd) < 0.1 * abs(odd) for c in (5.0, 23.0))

@@ -54,7 +54,11 @@ def calibrate(
     rank = np.cumsum(scatter[::-1] > 0, axis=0)[::-1]
     noise = np.maximum(np.where(rank <= _NOISY_RUNGS, scatter, 0.0).max(axis=0) / 4, least_noise)
     # A gap is mostly the noise of the shorter of its two steps.
-    errors = np.maximum(gap - 4 * RATIO * noise / steps, 0.0) + noise / steps
+    truncation = np.maximum(gap - 4 * RATIO * noise / steps, 0.0)
+    # Truncation that this hides still shows at the next longer step.
+    hidden = np.nan_to_num(truncation[:-1], nan=0.0, posinf=0.0) / RATIO**4
+    truncation[1:] = np.maximum(truncation[1:], hidden)
+    errors = truncation + noise / steps
     best = np.nan_to_num(errors, nan=np.inf).argmin(axis=0), np.arange(which.size)
     changes = np.abs(slopes * offsets)
     variation = np.nan_to_num(np.minimum(changes[::2], changes[1::2]), nan=0.0, posinf=0.0)

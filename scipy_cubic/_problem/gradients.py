@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 # A change of f says something about a slope only if it is this many times f's rounding error.
 _SIGNAL = 1e3
 _MAX_CALIBRATIONS = 8
+# Not a whole number, with which coarsely rounded values could agree exactly.
+_WIDER = 2.3
 # The error of a slope is harmless below this share of its change over the variable's scale.
 _HARMLESS = 2e-9
 # Empirical: above this share of f's variation, the slopes' errors leave a minimizer in doubt.
@@ -107,16 +109,16 @@ class DifferenceGradient:
         self._stretch[:], self._calibrated[:], self._calibrated_at = 1.0, 0.0, None
 
     def _central_error(self, point: "Point") -> Array:
-        """Estimate the error of the gradient at `point` from central differences twice as wide."""
+        """Estimate the error of the gradient at `point` from wider central differences."""
         objective, x, which = self._objective, point.x, self._movable
         steps = np.minimum(self._steps(x), self._widths / 8)
         error = np.zeros(x.size)
         slopes, curvature = differences.central(
-            objective.values, x, point.f, 2 * steps, objective.box, which
+            objective.values, x, point.f, _WIDER * steps, objective.box, which
         )
         # The error is proportional to the square of the step (Richardson).
-        error[which] = np.abs(slopes - point.g[which]) / 3 + self._rounding(point) / steps[which]
-        error[which] += np.abs(curvature - self._curvature[which]) * steps[which] / 3
+        error[which] = np.abs(slopes - point.g[which]) / 4 + self._rounding(point) / steps[which]
+        error[which] += np.abs(curvature - self._curvature[which]) * steps[which] / 4
         error[self._calibrated > 0] = np.inf
         return self._unless_held(point.x, point.g, np.nan_to_num(error, nan=np.inf))
 
