@@ -1,0 +1,254 @@
+"""What success means."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize, rosen, rosen_der, rosen_hess
+
+from scipy_cubic import arc
+
+from ..methods.classical import Case, quadratic, rosenbrock, saddle, separable, with_spectrum
+from ..methods.regularized import (
+    each_method,
+    each_source,
+    exponentials,
+    ring,
+    starting,
+    transformed,
+)
+
+each_gradient = pytest.mark.parametrize("form", ["dense", "hessp", "gradient"])
+
+
+def noisy(size):
+    case, rng = rosenbrock(), np.random.default_rng(0)
+    case.fun = lambda x: rosen(x) + size * rng.standard_normal()
+    return case
+
+
+def cancelling(size):
+    case = rosenbrock()
+    case.fun = lambda x: (rosen(x) + size) - size
+    return case
+
+
+@each_method
+@each_source
+@pytest.mark.parametrize("factor", [1e-200, 1e200])
+def test_extreme_units_of_f(method, form, factor):
+    result = rosenbrock(factor).solve(method, form)
+    assert result.success
+    assert_allclose(result.x, 1, rtol=1e-6)
+
+
+@each_method
+@each_source
+@pytest.mark.parametrize("offset", [0, 1e8])
+def test_a_huge_first_gradient_does_not_loosen_the_test(method, form, offset):
+    case = separable(np.cosh, np.sinh, np.cosh, [40.0, -20.0])
+    result = transformed(case, offset=offset).solve(method, form)
+    assert result.success
+    assert abs(result.x).max() < (1e-5 if form == "values" else 1e-9)
+
+
+@each_method
+@each_source
+@pytest.mark.parametrize(
+    ("units", "shift"), [(1e-30, 0), (1e-12, 0), (1e12, 0), ([1e-6, 1e6], 0), (1, 1e6), (1, 1e9)]
+)
+def test_the_units_and_origin_of_x(method, form, units, shift):
+    result = transformed(rosenbrock(), units, shift).solve(method, form)
+    assert result.success
+    assert_allclose((result.x - shift) / units, 1, rtol=2e-4 if shift else 1e-5)
+
+
+@each_method
+@each_source
+def test_a_saddle_in_tiny_units_is_left(method, form):
+    result = transformed(saddle([1.0, 0.0]), 1e-9).solve(method, form)
+    assert result.success
+    assert result.fun == pytest.approx(-0.5)
+
+
+@each_method
+@each_source
+@pytest.mark.parametrize("x0", [[1.0, 1.0], [1e-9, 1e-12]])
+def test_a_start_at_the_solution_or_near_zero(method, form, x0):
+    result = starting(rosenbrock(), x0).solve(method, form)
+    assert result.success
+    assert_allclose(result.x, 1, rtol=1e-6)
+
+
+@each_method
+@each_source
+@pytest.mark.parametrize(
+    ("case", "lowest"),
+    [
+        (separable(lambda x: x**4, lambda x: 4 * x**3, lambda x: 12 * x**2, [3.0, -2.0]), 0),
+        (separable(lambda x: x**4 + 1, lambda x: 4 * x**3, lambda x: 12 * x**2, [3.0]), 1),
+        (quadratic(np.array([[1.0, 1.0], [1.0, 1.0]]), np.array([1.0, 2.0])), 0),
+        (quadratic(np.diag([1.0, 0.0]), np.ones(2)), 0),
+        (quadratic(np.zeros((2, 2)), np.ones(2)), 0),
+        (ring([0.6, 0.3]), 0),
+        (transformed(ring([0.0, 0.0]), offset=5.0), 5),
+    ],
+)
+def test_degenerate_minimizers(method, form, case, lowest):
+    result = case.solve(method, form)
+    assert result.success
+    assert result.fun == pytest.approx(lowest, abs=1e-14)
+    assert result.nit < 300
+
+
+@each_method
+@each_source
+def test_an_inflection_is_no_minimizer(method, form):
+    """x³ (1 + x / 4) levels off at 0, on the way to its minimum at -3."""
+    case = separable(
+        lambda x: x**3 + x**4 / 4, lambda x: 3 * x**2 + x**3, lambda x: 6 * x + 3 * x**2, [1.0]
+    )
+    result = case.solve(method, form)
+    assert result.success
+    assert_allclose(result.x, -3)
+
+
+@each_method
+@each_gradient
+@pytest.mark.parametrize("make", [lambda: cancelling(1e12), lambda: noisy(1e-3)])
+def test_a_good_gradient_makes_up_for_a_rough_f(method, form, make):
+    result = make().solve(method, form)
+    assert result.success
+    # By its values alone, f is level for 2e-2 along the valley.
+    assert_allclose(result.x, 1, rtol=1e-4)
+
+
+@each_method
+@pytest.mark.parametrize(
+    "make", [lambda: cancelling(1e8), lambda: noisy(1e-8), lambda: rosenbrock(1, 1e8)]
+)
+def test_differences_see_through_a_little_noise(method, make):
+    result = make().solve(method, "values")
+    assert result.success
+    assert_allclose(result.x, 1, rtol=1e-5)
+
+
+@each_method
+@pytest.mark.parametrize("make", [lambda: noisy(0.1), lambda: rosenbrock(1, 1e15)])
+def test_differences_of_a_rough_f_are_no_success(method, make):
+    result = make().solve(method, "values", maxiter=300)
+    assert not result.success
+    assert result.status == 1 or "Give jac" in result.message
+
+
+@each_method
+@each_source
+def test_a_stall_on_a_kink_is_no_success(method, form):
+    def side(x):
+        return np.sign(x[1] - x[0] ** 2)
+
+    case = Case(
+        lambda x: 10 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2,
+        lambda x: np.array([2 * (x[0] - 1) - 20 * x[0] * side(x), 10 * side(x)]),
+        lambda x: np.diag([2 - 20 * side(x), 0]),
+        [-1.2, 1.0],
+    )
+    result = case.solve(method, form, maxiter=300)
+    assert not result.success or result.fun < 1e-10
+    assert result.status != 2 or "smooth" in result.message
+
+
+@each_method
+@each_source
+@pytest.mark.parametrize("kind", [np.float32, float])
+def test_functions_in_single_precision(method, form, kind):
+    case = Case(
+        lambda x: kind(rosen(x.astype("f")) + np.float32(1)),
+        lambda x: rosen_der(x.astype("f")),
+        lambda x: rosen_hess(x.astype("f")),
+        [-1.2, 1.0],
+    )
+    result = case.solve(method, form)
+    assert result.success
+    assert_allclose(result.x, 1, rtol=1e-3)
+
+
+@each_method
+@each_source
+@pytest.mark.parametrize("gtol", [1e-2, 1e-7])
+def test_gtol_bounds_the_true_gradient(method, form, gtol):
+    result = rosenbrock().solve(method, form, gtol=gtol)
+    assert result.success
+    assert np.linalg.norm(rosen_der(result.x)) <= gtol
+
+
+@each_method
+@each_source
+def test_an_unreachable_gtol_gives_the_best_point(method, form):
+    matrix = with_spectrum([1.0, 2.0, 3.0, 5.0, 8.0, 13.0])
+    b = np.sqrt(np.arange(2.0, 8.0))
+    case = Case(
+        lambda x: x @ matrix @ x / 2 - b @ x + 1e-20 * x[0],
+        lambda x: matrix @ x - b + 1e-20,
+        lambda x: matrix,
+        np.zeros(6),
+    )
+    result = case.solve(method, form, gtol=1e-30)
+    assert (result.success, result.status) == (False, 2)
+    assert "gtol=1e-30" in result.message
+    assert result.nit < 150
+    assert_allclose(result.x, np.linalg.solve(matrix, b), atol=1e-8)
+
+
+def test_gtol_in_another_norm():
+    case = exponentials(np.full(100, 1e-3))
+    assert case.solve(arc, gtol=2e-3, norm=np.inf).nit == 0
+    assert case.solve(arc, gtol=2e-3).nit > 0
+
+
+@pytest.mark.parametrize(("name", "value"), [("xtol", 1e-3), ("ftol", 1e-4)])
+def test_looser_tolerances_stop_sooner(name, value):
+    loose, tight = rosenbrock().solve(arc, **{name: value}), rosenbrock().solve(arc)
+    assert loose.success
+    assert name in loose.message
+    assert loose.nit < tight.nit
+    assert loose.fun < 1e-3
+
+
+@each_method
+@each_source
+@pytest.mark.parametrize(
+    "case",
+    [
+        separable(lambda x: x, np.ones_like, np.zeros_like, [1.0, 0.0]),
+        separable(lambda x: x**3, lambda x: 3 * x**2, lambda x: 6 * x, [1.0]),
+        quadratic(np.diag([1.0, -1.0]), np.zeros(2)),
+    ],
+)
+def test_an_unbounded_objective(method, form, case):
+    result = case.solve(method, form)
+    assert (result.success, result.status) == (False, 4)
+    assert "unbounded" in result.message
+    assert result.nit < 300
+
+
+@each_gradient
+def test_a_stall_with_a_tiny_coefficient_is_no_success(form):
+    """The first variable starts at 1 and is needed to many digits at 1e-20."""
+
+    def residuals(x):
+        return np.array([1e20 * x[0] - x[1], x[1] - 3])
+
+    jacobian = np.array([[1e20, -1.0], [0.0, 1.0]])
+    case = Case(
+        lambda x: residuals(x) @ residuals(x) / 2,
+        lambda x: residuals(x) @ jacobian,
+        lambda x: jacobian.T @ jacobian,
+        [1.0, 1.0],
+    )
+    result = case.solve(arc, form)
+    assert not result.success or result.fun < 1e-10
+
+
+def test_tol_is_the_default_of_gtol():
+    result = minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=arc, tol=1e-3)
+    assert "gtol=0.001" in result.message
