@@ -95,7 +95,7 @@ STATUS_CODES = [
     Expected(
         "TestTrustRegionConstr::test_(list_of_problems.*|hessp)",
         r"Invalid termination condition(: 0|\.)",
-        "asserts, after the solution, that the status is not 0, which trust-constr uses for failure",
+        "checks the solution, then rejects status 0, which trust-constr uses for failure",
     ),
     Expected(
         r"test_callback_stopiteration\[\d-trust-constr\]",
