@@ -43,16 +43,11 @@ def nonnegative(value: Any, name: str) -> float:
     return number(value, name, closed=True)
 
 
-def count(value: Any, name: str) -> float:
-    """Check a limit, which SciPy lets people write as ``1e4`` or ``inf``."""
-    limit = nonnegative(value, name)
-    if limit != math.inf and not limit.is_integer():
-        raise ValueError(f"{name} is {value!r}; a whole number is needed.")
-    return limit
-
-
 def positive_integer(value: Any, name: str) -> int:
-    return int(count(number(value, name), name))
+    """Check a count, which SciPy lets people write as ``1e4``."""
+    if not positive(value, name).is_integer():
+        raise ValueError(f"{name} is {value!r}; a whole number is needed.")
+    return int(value)
 
 
 def flag(value: Any, name: str) -> bool:
