@@ -85,8 +85,14 @@ def test_a_badly_scaled_matrix_is_solved_without_a_warning():
         factor.factorize(matrix, ldl=False).solve(diagonal)
 
 
-def test_a_factor_that_cannot_solve_is_not_offered():
-    assert Cholmod().factorize(sparse.csr_array(np.diag([1e-200, 1e200])), 0.0) is None
+@pytest.mark.parametrize("corner", [np.nextafter(1.0, 2.0), 0.0])
+def test_a_factor_that_cannot_solve_is_not_offered(corner):
+    assert Cholmod().factorize(sparse.csr_array([[1.0, 1.0], [1.0, corner]]), 0.0) is None
+
+
+def test_pivots_whose_ratio_underflows_are_scaled_away():
+    diagonal = np.array([1e-200, 1e200])
+    assert_allclose(Cholmod().factorize(sparse.csr_array(np.diag(diagonal)), 0.0)(diagonal), 1.0)
 
 
 def test_arc_solves_a_non_convex_problem_through_it():

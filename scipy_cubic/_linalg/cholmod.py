@@ -1,12 +1,12 @@
 """CHOLMOD through scikit-sparse, whose interface changed between 0.4 and 0.5."""
 
-import warnings
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from .backends import as_csc
-from .vectors import Array, LinearMap
+from .vectors import EPS, LinearMap
 
 
 def _module() -> Any:
@@ -46,17 +46,17 @@ class Cholmod:
         return self._factor.solve_A
 
     def _factorize_05(self, matrix: sparse.csc_matrix, shift: float) -> LinearMap | None:
-        matrix = sparse.csc_array(matrix)
+        # Its solve warns if the pivots' ratio is below n eps. With a unit diagonal that means
+        # singular to rounding level, whatever the units, and such a factor is not offered.
+        n, diagonal = matrix.shape[0], matrix.diagonal() + shift
+        if not (diagonal > 0).all():
+            return None
+        scale, entries = 1 / np.sqrt(diagonal), matrix.tocoo()
+        rows, columns = np.r_[entries.row, :n], np.r_[entries.col, :n]
+        # Unlike a sum of matrices, this keeps stored zeros, and so the analysed pattern.
+        data = np.r_[entries.data, np.full(n, shift)] * scale[rows] * scale[columns]
+        scaled = sparse.csc_array((data, (rows, columns)), shape=(n, n))
         if self._factor is None:
-            self._factor = self._cholmod.CholeskyFactor(matrix, supernodal_mode="supernodal")
-        self._factor.factorize(matrix, ldl=False, beta=float(shift))
-        # Its solve raises where the pivots' ratio underflows.
-        return self._solve_05 if self._factor.rcond > 0 else None
-
-    def _solve_05(self, b: Array) -> Array:
-        # It warns of a small ratio of pivots, which a shift near the pole gives by design. The
-        # filter covers this module's calls only and stays, as catch_warnings is not thread-safe.
-        warnings.filterwarnings(
-            "ignore", "Matrix is nearly singular", self._cholmod.CholmodWarning, __name__
-        )
-        return self._factor.solve(b)
+            self._factor = self._cholmod.CholeskyFactor(scaled, supernodal_mode="supernodal")
+        factor = self._factor.factorize(scaled, ldl=False)
+        return (lambda b: scale * factor.solve(scale * b)) if factor.rcond >= n * EPS else None
