@@ -86,7 +86,7 @@ class BoxModel(Model):
         return self._search(origin, length * direction)
 
     def _search(self, start: "_Place", direction: Array) -> "_Place":
-        """Backtrack along the projection of `direction`, as far as the first bound that it meets."""
+        """Backtrack along the projection of `direction`, down to the first bound that it meets."""
         room = np.where(direction > 0, self._upper, self._lower) - start.s
         reaches = np.where(direction != 0, room / direction, math.inf)
         first = min(float(reaches.min(where=reaches > 0, initial=math.inf)), 1.0)

@@ -15,6 +15,8 @@ _MAX_REJECTIONS = 200
 _REJECTIONS_BEFORE_SHARPENING = 3
 # Empirical: a step is doubled if f falls by this multiple of the prediction. On x⁴ it is 1.2.
 _BEATS_MODEL = 1.15
+# An estimate errs in the curvature, and on a parabola doubling pays only from 4 / 3.
+_BEATS_ESTIMATE = 1.4
 _MAX_DOUBLINGS = 30
 _MAX_IDLE_ESCAPES = 5
 
@@ -126,11 +128,14 @@ class RegularizedSteps(Stepper):
     ) -> tuple[Point, float]:
         """Double a step that beat the model while f falls: values are cheaper than Hessians."""
         stretch = 1.0
-        if decrease < _BEATS_MODEL * step.decrease:
+        needed = _BEATS_ESTIMATE if self._second_order.source.is_estimate else _BEATS_MODEL
+        if decrease < needed * step.decrease:
             return trial, stretch
         for _ in range(_MAX_DOUBLINGS):
             if 2 * stretch * step.norm > self._radius:
                 break
+            if self._objective.is_joint:
+                self._objective.differentiate(trial)
             farther = self._objective.step_from(point, 2 * stretch * step.s)
             if not -math.inf < farther.f < trial.f - self._objective.noise(trial.f):
                 break

@@ -40,6 +40,8 @@ class Objective:
     ----------
     precision
         The machine epsilon of the arithmetic that `fun` and `jac` appear to use.
+    is_joint
+        One call computes the value and the gradient, which is free until the next call.
     measured_noise
         An absolute error of `fun` that was found by probing.
     zoom
@@ -61,6 +63,8 @@ class Objective:
         options: Options,
     ) -> None:
         checks.function(fun, "fun")
+        # For jac=True, `minimize` passes a one-point cache as `fun` and its method as `jac`.
+        self.is_joint = jac is True or getattr(jac, "__self__", None) is fun
         if jac is True:
             pair = _ValueAndGradient(fun)
             fun, jac = pair.value, pair.gradient
