@@ -21,7 +21,9 @@ def gradient_is_noise(objective: Objective, point: Point, reach: float, floor: f
     size[size * scale <= floor] = 0.0
     if not size.any():
         return True
-    scale = _significant_scale(objective, point, scale)
+    if (significant := significant_scale(objective, point, scale)) is not scale:
+        # Steps cannot resolve scales so far apart, so a stall vouches for nothing but rounding.
+        scale, reach = significant, min(reach, 100 * objective.precision)
 
     def change(distance: float, variant: int) -> Array:
         x = point.x + distance * scale * generic_direction(scale.size, variant)
@@ -48,7 +50,7 @@ def gradient_is_noise(objective: Objective, point: Point, reach: float, floor: f
     )
 
 
-def _significant_scale(objective: Objective, point: Point, scale: Array) -> Array:
+def significant_scale(objective: Objective, point: Point, scale: Array) -> Array:
     """Return `scale` without its floor if the variables far below it are not as good as zero."""
     is_tiny = (np.abs(point.x) < 1e-4 * scale) & (point.x != 0)
     if not is_tiny.any():
@@ -60,7 +62,8 @@ def _significant_scale(objective: Objective, point: Point, scale: Array) -> Arra
 
 def noise_of_value(objective: Objective, point: Point) -> float:
     """Return how far f strays from its tangent over moves too short for curvature to matter."""
-    direction = objective.scale(point.x) * generic_direction(point.x.size)
+    scale = significant_scale(objective, point, objective.scale(point.x))
+    direction = scale * generic_direction(point.x.size)
     noise = 0.0
     for exponent in 3 / 4, 2 / 3, 3 / 5:
         s = objective.precision**exponent * direction

@@ -7,6 +7,7 @@ from .._problem.objective import Point
 from .._problem.problem import Problem
 from ..subproblem._models.base import Step
 from ..subproblem._regularizers import TrustRegion
+from .rounding import significant_scale
 from .second_order import SecondOrder
 
 XTOL = 1e-10
@@ -53,19 +54,15 @@ class SmallSteps:
         is_coarse = objective.differences is not None and objective.differences.is_coarse
         if self.is_tested or not (options.gtol is None or is_coarse):
             return None
-        if (
-            objective.differences
-            and not is_coarse
-            and step.decrease > 1e6 * objective.noise(point.f)
-        ):
+        if objective.differences and not is_coarse and self._is_clear_gain(point, step):
             # The differences' floor is no reason to forgo a gain that f shows so clearly.
             xtol = min(xtol, options.xtol or XTOL)
         # Until x has been as large as its typical size, that size is only a guess.
-        allowed = xtol * objective.scale(point.x, np.minimum(objective.typical, reach))
+        scale = objective.scale(point.x, np.minimum(objective.typical, reach))
         enough = (options.ftol or 0.0) * max(1.0, abs(point.f))
 
         def smallness(step: Step) -> str | None:
-            if (np.abs(step.s) <= allowed).all():
+            if (np.abs(step.s) <= xtol * scale).all():
                 return f"the Newton step is below xtol={xtol:.1g}, relative to x"
             if 0 < step.decrease <= enough:
                 return f"the Newton step would gain less than ftol={options.ftol:g}"
@@ -77,19 +74,26 @@ class SmallSteps:
         # A step may be small because it is regularized or solved roughly, so solve anew.
         size = self._second_order.site(point).metric.norm(objective.scale(point.x))
         newton = self._second_order.face_model(point).step(TrustRegion(size), TRUSTED_ACCURACY)
-        if not (newton.norm < size / 2 and newton.is_solved and (reason := smallness(newton))):
+        if not (newton.norm < size / 2 and newton.is_solved):
             return None
-        return reason if self._solves_each_row(point, newton) else None
+        if self._is_clear_gain(point, newton):
+            scale = significant_scale(objective, point, scale)
+        reason = smallness(newton)
+        return reason if reason and self._solves_each_row(point, newton) else None
+
+    def _is_clear_gain(self, point: Point, step: Step) -> bool:
+        """Tell whether `step` would change leading digits of f, other than by taking it to zero."""
+        return 1e6 * self._objective.noise(point.f) < step.decrease < 0.9 * abs(point.f)
 
     def _solves_each_row(self, point: Point, newton: Step) -> bool:
-        """Tell whether the step of an iterative solve has left out no variable in large units."""
-        if self._second_order.planner.path == "dense":
+        """Tell whether an iterative or shifted solve has left out no variable in large units."""
+        if self._second_order.planner.path == "dense" and not newton.multiplier:
             return True
         # The scale of a variable near zero is a guess, and its row may hide all the others.
-        is_gain = 1e6 * self._objective.noise(point.f) < newton.decrease < 0.9 * abs(point.f)
-        if is_gain and self._deferrals < _MAX_DEFERRALS:
+        if self._is_clear_gain(point, newton) and self._deferrals < _MAX_DEFERRALS:
             self._deferrals += 1
             return False
-        g, scale = self._objective.projected_gradient(point), self._objective.scale(point.x)
+        g = self._objective.projected_gradient(point)
+        scale = significant_scale(self._objective, point, self._objective.scale(point.x))
         residual = np.where(g, g + self._second_order.site(point).hessian.dot(newton.s), 0.0)
         return largest(residual * scale) <= largest(g * scale) / 10

@@ -186,7 +186,8 @@ class Stopping:
         )
         if self.is_blocked:
             return NO_PROGRESS, "No further progress is possible: fun or jac is not finite nearby."
-        if reason is None and self._has_run_away(1e10):
+        is_stationary = norm == 0 and self._objective.differences is None
+        if reason is None and not is_stationary and self._has_run_away(1e10):
             return UNBOUNDED, self._unbounded(point)
         is_noise = reason is None and self._stalled_in_noise(point)
         if is_noise and gtol is None:

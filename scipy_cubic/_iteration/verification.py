@@ -102,6 +102,23 @@ def beyond_inflection(
     return far if 16 * near < point.f - far.f < np.inf and objective.differentiate(far) else None
 
 
+def _falls_into_box(objective: Objective, point: Point, is_near: Array) -> bool:
+    """Tell whether f falls at a slope of its own as the variables `is_near` leave their bounds."""
+    x, box = point.x, objective.box
+    assert box is not None
+    room = np.where(box.upper - x > x - box.lower, box.upper - x, box.lower - x)
+    length = objective.precision**0.25 * objective.scale(x) * np.abs(generic_direction(x.size))
+    # The variables that jac says are held, since the others may well lower f.
+    s = np.clip(room, -length, length) * (is_near & (point.g * room > 0))
+    if not s.any():
+        return False
+    fall = point.f - objective.step_from(point, s).f
+    if not fall > 100 * objective.noise(point.f):
+        return False
+    falls = (c * (point.f - objective.step_from(point, s / c).f) for c in (5.0, 23.0))
+    return all(abs(each - fall) < 0.1 * fall for each in falls)
+
+
 def gradient_is_wrong(
     objective: Objective, point: Point, hessian: Callable[[], Hessian] | None = None
 ) -> bool:
@@ -113,8 +130,11 @@ def gradient_is_wrong(
         return False
     x = point.x
     step = inner_direction(objective, x, objective.precision**0.25)
-    if objective.box is not None and not step.any():
-        return False
+    if objective.box is not None:
+        if not step.all() and _falls_into_box(objective, point, step == 0):
+            return True
+        if not step.any():
+            return False
 
     def unexplained(s: Array) -> tuple[float, float]:
         trials = (objective.step_from(point, move) for move in (s, -s))
@@ -126,7 +146,8 @@ def gradient_is_wrong(
     if hessian is not None and even < -noise - abs(odd) - abs(dot(point.g, step)):
         is_parabola = abs(25 * unexplained(step / 5)[1] - even) < -0.1 * even
         return is_parabola and dot(step, hessian().dot(step)) > 0
-    if not abs(odd) > abs(even) + noise:
+    # Coarsely rounded values may show no slope at all, and that contradicts nothing.
+    if not (abs(odd) > abs(even) + noise and abs(odd + dot(point.g, step)) > abs(odd) / 100):
         return False
     # A true slope scales with the step. Noise and higher derivatives do not.
     return all(abs(c * unexplained(step / c)[0] - odd) < 0.1 * abs(odd) for c in (5.0, 23.0))

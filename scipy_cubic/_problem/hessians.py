@@ -1,5 +1,6 @@
 """Where the Hessian at each point comes from: the user, or differences of the gradient."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any
@@ -98,11 +99,15 @@ class Differenced(Source):
     def __init__(self, objective: Objective, scheme: str, structure: Structure | None) -> None:
         self._objective, self._scheme, self._structure = objective, scheme, structure
         self._stretch = 1.0
+        self._x: Array | None = None
 
     def retreat(self) -> None:
         self._stretch *= -0.3
 
     def at(self, point: Point) -> Hessian:
+        if point.x is not self._x:
+            # Retreats that added up over a run would leave nothing but rounding errors.
+            self._x, self._stretch = point.x, math.copysign(1.0, self._stretch)
         products = DifferenceProducts(self._objective, point, self._scheme, self._stretch)
         if self._structure is None:
             return products

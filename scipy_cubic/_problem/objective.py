@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._linalg.convert import as_vector, real_array
-from .._linalg.vectors import EPS, Array, norm
+from .._linalg.vectors import EPS, Array, largest, norm
 from . import checks
 from .box import Box
 from .calls import Caller, UserFunction
@@ -179,7 +179,11 @@ class Objective:
     def _vector(self, value: Any) -> Array:
         if self._is_single(value):
             self._may_be_single = False
-        return as_vector(value, self.n, "the value of jac")
+        g = as_vector(value, self.n, "the value of jac")
+        if self._may_be_single and self.precision != EPS:
+            # Cancellation shortens the values of f too, but leaves the gradient's bits.
+            self._inspect_bits(largest(g))
+        return g
 
     def _any_vector(self, value: Any) -> Array:
         return np.array(value).reshape(self.n) if np.iscomplexobj(value) else self._vector(value)

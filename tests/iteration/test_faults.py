@@ -19,7 +19,7 @@ from ..methods.regularized import each_method, each_source, exponentials, starti
 from ..problems import tridiagonal
 
 
-@pytest.mark.parametrize("seed", range(200))
+@pytest.mark.parametrize("seed", [*range(200), 2900, 3297, 6110, 6745])
 def test_a_sample_of_the_fault_campaign(seed):
     faults.outcome(faults.draw(seed))
 
@@ -73,6 +73,12 @@ def test_a_wrong_gradient_fails_and_points_to_the_check(method, gtol, spoil, cas
 @each_method
 def test_a_gradient_of_the_wrong_sign_at_a_maximum(method):
     result = minimize(lambda x: np.cos(x).sum(), [0.0, 0.0], jac=np.sin, method=method)
+    assert not result.success
+    assert "check_derivatives" in result.message
+
+
+def test_a_gradient_of_the_wrong_sign_in_a_corner():
+    result = minimize(np.sum, [1, 1], jac=lambda x: -np.ones(2), bounds=[(0, 1)] * 2, method=arc)
     assert not result.success
     assert "check_derivatives" in result.message
 

@@ -118,8 +118,7 @@ def test_an_inflection_is_no_minimizer(method, form):
 def test_a_good_gradient_makes_up_for_a_rough_f(method, form, make):
     result = make().solve(method, form)
     assert result.success
-    # By its values alone, f is level for 2e-2 along the valley.
-    assert_allclose(result.x, 1, rtol=1e-4)
+    assert_allclose(result.x, 1, rtol=1e-8)
 
 
 @each_method
@@ -247,6 +246,35 @@ def test_a_stall_with_a_tiny_coefficient_is_no_success(form):
     )
     result = case.solve(arc, form)
     assert not result.success or result.fun < 1e-10
+
+
+@pytest.mark.parametrize("x0", [[2.0, 4e5, 2.5e4], [1.0, 3e5, 2e4]])
+def test_a_fit_whose_amplitude_collapses_is_no_success(x0):
+    """On the way, a in a exp(b / (t + c)) falls below 1e-30 and is needed to many digits."""
+    t = np.arange(50.0, 130.0, 5.0)
+    data = 0.005 * np.exp(6000 / (t + 350))
+
+    def parts(x):
+        growth = np.exp(x[1] / (t + x[2]))
+        slopes = growth * np.array([t**0, x[0] / (t + x[2]), -x[0] * x[1] / (t + x[2]) ** 2])
+        return slopes, x[0] * growth - data
+
+    def jac(x):
+        return np.dot(*parts(x))
+
+    def hess(x):
+        return np.array([jac(x + 1e-100j * unit).imag * 1e100 for unit in np.eye(3)])
+
+    with np.errstate(all="ignore"):
+        result = Case(lambda x: (parts(x)[1] ** 2).sum() / 2, jac, hess, x0).solve(arc)
+    assert not result.success or result.fun < 1e-10
+
+
+@each_method
+def test_a_minimizer_far_from_the_start_is_not_unbounded(method):
+    result = quadratic(np.eye(1), np.array([2.0**40])).solve(method)
+    assert result.success
+    assert_allclose(result.x, 2.0**40)
 
 
 def test_tol_is_the_default_of_gtol():

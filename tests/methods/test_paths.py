@@ -112,6 +112,8 @@ def test_a_large_problem_without_derivatives():
     assert abs(result.x - 1).max() < 1e-7
 
 
+# Python and JAX both warn of a fork once another test has started threads.
+@pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize("workers", [map, 2])
 @pytest.mark.parametrize("derivatives", [{}, {"jac": rosen_der, "hess": "2-point"}])
 def test_workers_give_the_same_bits(workers, derivatives):

@@ -57,6 +57,7 @@ class Rounds:
         )
         self._lowest_error = self._lowest_f = self._saddle_f = math.inf
         self._idle_rounds = self._idle_escapes = self._restorations = 0
+        self._is_blocked = False
 
     def run(self) -> tuple[int, str]:
         try:
@@ -160,12 +161,15 @@ class Rounds:
                 self._saddle_f = min(self._saddle_f, point.f)
                 self._lowest_error, self._idle_rounds = math.inf, 0
                 return trial
+        self._is_blocked = not (trial.is_finite and program.differentiate(trial))
         return None
 
     def _verdict(self, outcome: Outcome) -> tuple[int, str]:
         program, point = self._program, outcome.point
         if outcome.is_final:
             self._record.conclude(point)
+        if self._is_blocked:
+            return NO_PROGRESS, "No further progress is possible: a function is not finite nearby."
         if outcome.reason:
             lagrangian = Lagrangian(program, 1.0, point.y, point)
             if gradient_is_wrong(lagrangian, lagrangian.origin()):
