@@ -41,6 +41,8 @@ class Stopping:
         # Set by a method whose search for a lower point met only values that are not finite.
         self.is_blocked = False
         self._is_jac_suspect = False
+        # The gradient norm to reach: `gtol`, less what the error of differences may hide.
+        self._target = self._options.gtol or 0.0
         self.max_idle = _MAX_IDLE
 
     def begin(self, point: Point) -> None:
@@ -51,7 +53,7 @@ class Stopping:
     def is_done(self, point: Point) -> bool:
         """Tell whether to propose no step from `point`."""
         gtol = self._options.gtol
-        if self._reason or self._gradient_norm(point) <= (gtol or 0.0):
+        if self._reason or self._gradient_norm(point) <= self._target:
             return True
         if self._idle < (_IDLE_BEFORE_PROBE if gtol is None else _IDLE_BEFORE_PROBE_WITH_GTOL):
             return False
@@ -140,6 +142,9 @@ class Stopping:
             if differences.sharpen(point, options.gtol):
                 return self._anew(point)
             is_met = self._meets_gtol(point)
+            if not is_met and self._target >= (norm := self._gradient_norm(point)) > 0:
+                self._target = norm / 4
+                return point
         if (options.check_curvature or not is_met) and self._second_order.sharpen(
             point, is_final=True
         ):

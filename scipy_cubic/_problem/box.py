@@ -44,7 +44,7 @@ def read_bounds(bounds: Any, n: int) -> Box | None:
         lower, upper = bounds.lb, bounds.ub
     else:
         try:
-            pairs = np.asarray(bounds if hasattr(bounds, "__array__") else list(bounds))
+            pairs = np.asarray(bounds) if hasattr(bounds, "__array__") else _listed_pairs(bounds)
         except (TypeError, ValueError):
             pairs = _ragged_pairs(bounds)
         if pairs.size == 0:
@@ -62,6 +62,12 @@ def read_bounds(bounds: Any, n: int) -> Box | None:
             "an upper bound is less than the corresponding lower bound, or both are infinite."
         )
     return Box(lower, upper) if np.isfinite(lower).any() or np.isfinite(upper).any() else None
+
+
+def _listed_pairs(bounds: Any) -> Array:
+    # As objects, since NumPy 1.23 only warns of a ragged list where later versions raise.
+    pairs = np.array(list(bounds), dtype=object)
+    return _ragged_pairs(pairs) if np.ndarray in set(map(type, pairs.flat)) else pairs
 
 
 def _ragged_pairs(bounds: Any) -> Array:
