@@ -13,7 +13,7 @@ from .isolation import Worker, WorkerError
 from .trial import Record, run_trial
 
 _LOADING_SECONDS = 120
-_GRACE_SECONDS = 5
+_GRACE_SECONDS = 1
 _WARM_UP = Problem("warm-up", np.array([-1.2, 1.0]), rosen, rosen_der, rosen_hess, rosen_hess_prod)
 
 

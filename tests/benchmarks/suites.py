@@ -65,9 +65,9 @@ _ARC_BOTH_WAYS = {"arc": _our("arc", "jac", "hess"), "arc-hessp": _our("arc", "j
 
 SUITES = {
     "small": Suite(
-        "CUTEst, n <= 200: dense Hessian, 1000 iterations",
+        "CUTEst, n <= 200: dense Hessian, 1000 iterations, 6 s each",
         partial(_cutest, "small"),
-        Rules(seconds=20),
+        Rules(seconds=6),
         {
             "arc": _our("arc", "jac", "hess", maxiter=1000),
             "trust_region": _our("trust_region", "jac", "hess", maxiter=1000),
@@ -168,9 +168,9 @@ SUITES = {
         more_solvers=_scipy_trust_regions("trust-ncg", given="hessp"),
     ),
     "minimal-surface": Suite(
-        "Minimal surface, 400 x 400 grid: sparse Hessian, or products with the cached matrix",
+        "Minimal surface, 400 x 400 grid: sparse Hessian, or products with it, 40 s each",
         partial(_sized, problems.minimal_surface, 400),
-        Rules(seconds=300, measures_floor=True),
+        Rules(seconds=40, measures_floor=True),
         {"arc": _our("arc", "jac", "hess"), **_KRYLOV_PEERS},
         (summaries.each_run, summaries.ratios),
         more_solvers={
