@@ -61,26 +61,26 @@ class Control(ABC):
         assert self.term is not None
         return self.term
 
-    def is_enough(self, step: Step, decrease: float) -> bool:
-        return decrease > self._eta * step.decrease
+    def is_enough(self, step: Step, ratio: float) -> bool:
+        return ratio > self._eta
 
     @abstractmethod
-    def accept(self, step: Step, decrease: float, stretch: float) -> None:
-        """Adapt to a step that lowered f by `decrease`, and was then lengthened by `stretch`."""
+    def accept(self, step: Step, ratio: float, stretch: float) -> None:
+        """Adapt to a step that gained `ratio` times the prediction, before its `stretch`."""
 
-    def reject(self, step: Step, decrease: float) -> None:
+    def reject(self, step: Step, ratio: float) -> None:
         """Ask for the length at which the model's error would be tolerable."""
         assert self.term is not None
-        error = 1 - decrease / step.decrease if step.decrease > 0 else math.nan
+        error = 1 - ratio
         fraction = (_TOLERABLE / error) ** 0.4 if 0 < error < math.inf else 0.25
         length = step.norm if step.norm < math.inf else 1.0
         self._rejected = min(length, self.term.radius)
         self._ask_for(min(max(fraction, 0.03), 0.5) * self._rejected)
 
-    def _next_radius(self, step: Step, decrease: float, stretch: float) -> float:
+    def _next_radius(self, step: Step, ratio: float, stretch: float) -> float:
         """Return how long the step after an accepted one may be."""
         assert self.term is not None
-        error = abs(decrease / step.decrease - 1) if step.decrease else 1.0
+        error = abs(ratio - 1)
         growth = (
             math.sqrt(_TOLERABLE / error) if error > _TOLERABLE / _MOST_GROWTH**2 else _MOST_GROWTH
         )
@@ -104,12 +104,12 @@ class Radius(Control):
         super().__init__(options)
         self._first_radius = options.initial_weight or self._first_radius
 
-    def accept(self, step: Step, decrease: float, stretch: float) -> None:
+    def accept(self, step: Step, ratio: float, stretch: float) -> None:
         assert self.term is not None
-        radius = self._next_radius(step, decrease, stretch)
-        if decrease > _GOOD * step.decrease:
+        radius = self._next_radius(step, ratio, stretch)
+        if ratio > _GOOD:
             self._ask_for(radius)
-        elif decrease < _POOR * step.decrease:
+        elif ratio < _POOR:
             self._ask_for(step.norm / 2)
         self.weight = self.term.radius
 
@@ -128,13 +128,13 @@ class Weight(Control):
         if options.initial_weight is not None:
             self._set(options.initial_weight)
 
-    def accept(self, step: Step, decrease: float, stretch: float) -> None:
+    def accept(self, step: Step, ratio: float, stretch: float) -> None:
         weight = self._weight_of(step)
-        if decrease > _GOOD * step.decrease:
+        if ratio > _GOOD:
             weight /= _WEIGHT_CUT
-        elif decrease < _POOR * step.decrease:
+        elif ratio < _POOR:
             weight *= 2
-        self._set(weight, self._next_radius(step, decrease, stretch))
+        self._set(weight, self._next_radius(step, ratio, stretch))
 
     def _weight_of(self, step: Step) -> float:
         if isinstance(self.term, Power):
@@ -146,7 +146,8 @@ class Weight(Control):
 
     def _set(self, weight: float, radius: float = math.inf) -> None:
         self.weight = _bounded(weight)
-        self.term = Power(self.weight, self._p, min(self._max_radius, _bounded(radius)))
+        radius = _bounded(radius) if radius < self._max_radius else self._max_radius
+        self.term = Power(self.weight, self._p, radius)
 
 
 class Lipschitz(Weight):
@@ -167,13 +168,13 @@ class Lipschitz(Weight):
     def restart(self) -> None:
         self.term = Cubic(self._constant / 2) if self._constant else None
 
-    def is_enough(self, step: Step, decrease: float) -> bool:
+    def is_enough(self, step: Step, ratio: float) -> bool:
         bound = step.decrease - self._weight_of(step) * power(step.norm, 3) / 3
         # With no margin, rounding would decide for a quadratic f or an exact constant.
-        return decrease > max(0.99 * bound, 0.0)
+        return ratio > 0 and not ratio * step.decrease <= 0.99 * bound
 
-    def accept(self, step: Step, decrease: float, stretch: float) -> None:
+    def accept(self, step: Step, ratio: float, stretch: float) -> None:
         self._set(self._constant / 2 if self._constant else self._weight_of(step) / 2)
 
-    def reject(self, step: Step, decrease: float) -> None:
+    def reject(self, step: Step, ratio: float) -> None:
         self._set(2 * self._weight_of(step))

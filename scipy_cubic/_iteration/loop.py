@@ -1,5 +1,6 @@
 """The one outer loop, which every method without general constraints runs."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -68,19 +69,16 @@ def solve(problem: Problem, make_stepper: MakeStepper) -> OptimizeResult:
     """Run a method to its end."""
     run = Run(problem)
     stepper = make_stepper(run)
-    try:
-        with np.errstate(all="ignore"):
-            try:
-                status, message = _iterate(run, stepper)
-            except Stop as stop:
-                if stop.owner is not problem.caller:
-                    raise
-                status, message = stop.status, stop.message
-            except Breakdown as error:
-                status, message = LINEAR_ALGEBRA, f"A linear algebra error occurred. {error}"
-            return make_result(problem, run.second_order, run.progress, status, message)
-    finally:
-        problem.caller.close()
+    with problem.caller, np.errstate(all="ignore"):
+        try:
+            status, message = _iterate(run, stepper)
+        except Stop as stop:
+            if stop.owner is not problem.caller:
+                raise
+            status, message = stop.status, stop.message
+        except Breakdown as error:
+            status, message = LINEAR_ALGEBRA, f"A linear algebra error occurred. {error}"
+        return make_result(problem, run.second_order, run.progress, status, message)
 
 
 def _iterate(run: Run, stepper: Stepper) -> tuple[int, str]:
@@ -111,7 +109,7 @@ def _iterate(run: Run, stepper: Stepper) -> tuple[int, str]:
 def _start(run: Run) -> Point:
     objective = run.objective
     point = run.progress.replace(objective.at(objective.nearest(run.problem.x0)))
-    if not np.isfinite(point.f):
+    if not math.isfinite(point.f):
         fault = f"fun is {point.f} at x0"
     elif not objective.differentiate(point):
         fault = (

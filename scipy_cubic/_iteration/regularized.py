@@ -29,6 +29,8 @@ class RegularizedSteps(Stepper):
         self._second_order, self._control = run.second_order, control
         self._radius = run.options.max_trust_radius
         self._idle_escapes = 0
+        # The point before the current one, and how the step from it compared with the model.
+        self._ratio = 1.0
         self._previous: Point | None = None
 
     def restart(self) -> None:
@@ -48,7 +50,9 @@ class RegularizedSteps(Stepper):
             step = self._propose(point, model)
             if self._stopping.ends_search(point, step, rejections):
                 return None
-            step = self._bent(point, model, step)
+            # After a nearly exact prediction there is no third derivative to speak of.
+            if rejections or not 0.95 < self._ratio < 1.05:
+                step = self._bent(point, model, step)
             if accepted := self._judge(point, self._evaluate(point, step), step):
                 return accepted
         return None
@@ -109,28 +113,25 @@ class RegularizedSteps(Stepper):
 
     def _judge(self, point: Point, trial: Point, step: Step) -> Point | None:
         """Return the point to move to, if any, and adapt the term."""
-        control = self._control
-        decrease = self._stopping.decrease(point, trial, step, step.decrease)
-        if control.is_enough(step, decrease):
+        control, predicted = self._control, step.decrease
+        decrease = self._stopping.decrease(point, trial, step, predicted)
+        ratio = decrease / predicted if predicted else decrease * math.inf
+        if control.is_enough(step, ratio):
             farthest, stretch = trial, 1.0
-            if control.may_extend and not hasattr(trial, "g"):
-                farthest, stretch = self._extended(point, trial, step, decrease)
+            needed = _BEATS_ESTIMATE if self._second_order.source.is_estimate else _BEATS_MODEL
+            if ratio > needed and control.may_extend and not hasattr(trial, "g"):
+                farthest, stretch = self._extended(point, trial, step)
             if self._objective.differentiate(farthest):
-                control.accept(step, decrease, stretch)
-                self.weight, self._previous = control.weight, point
+                control.accept(step, ratio, stretch)
+                self.weight, self._previous, self._ratio = control.weight, point, ratio
                 return farthest
-            decrease = math.nan
-        control.reject(step, decrease)
+            ratio = math.nan
+        control.reject(step, ratio)
         return None
 
-    def _extended(
-        self, point: Point, trial: Point, step: Step, decrease: float
-    ) -> tuple[Point, float]:
+    def _extended(self, point: Point, trial: Point, step: Step) -> tuple[Point, float]:
         """Double a step that beat the model while f falls: values are cheaper than Hessians."""
         stretch = 1.0
-        needed = _BEATS_ESTIMATE if self._second_order.source.is_estimate else _BEATS_MODEL
-        if decrease < needed * step.decrease:
-            return trial, stretch
         for _ in range(_MAX_DOUBLINGS):
             if 2 * stretch * step.norm > self._radius:
                 break

@@ -72,7 +72,9 @@ def _add_multipliers(result: OptimizeResult, box: Box | None) -> None:
     """Add the fields that trust-constr and SLSQP return also without general constraints."""
     g = result.jac
     v = [] if box is None else [box.projected_gradient(result.x, g) - g]
-    result.update(grad=g.copy(), lagrangian_grad=g + sum(v), v=v, multipliers=np.empty(0))
+    result.update(
+        grad=g.copy(), lagrangian_grad=g + v[0] if v else g.copy(), v=v, multipliers=np.empty(0)
+    )
 
 
 def _inverse_where(is_free: Array, matrix: Array) -> Array:
@@ -86,7 +88,7 @@ def _inverse_where(is_free: Array, matrix: Array) -> Array:
 def _inverse(matrix: Array) -> Array:
     """Return the inverse, which is huge along any direction in which the matrix is singular."""
     identity = np.eye(len(matrix))
-    *_, inverse, is_singular = lapack.dgesv(matrix, identity)
+    _, _, inverse, is_singular = lapack.dgesv(matrix, identity)
     if is_singular:
         nudge = 10 * EPS * (np.abs(matrix).max() or 1.0)
         inverse = lapack.dgesv(matrix + nudge * identity, identity)[2]

@@ -15,6 +15,7 @@ from .._problem.problem import Problem
 from .._problem.sources import own_approximation
 from .._problem.status import NO_PROGRESS, Stop
 from ..subproblem._models.base import Model, Step, measured
+from ..subproblem._models.direct import Direct
 from ..subproblem._models.planner import Planner, Site, restricted
 from ..subproblem._registry import make_solver
 from .bounded import BoxModel, feasible_negative_curvature
@@ -63,7 +64,8 @@ class SecondOrder:
         if point is not self._point:
             self._point = self._model = None
             hessian = self.source.at(point)
-            hessian.precision = max(hessian.precision, self._objective.precision)
+            if self._objective.precision > hessian.precision:
+                hessian.precision = self._objective.precision
             metric, preconditioner = self._metric.at(point), self._preconditioner.at(point)
             self.latest = Site(self.planner, hessian, metric, preconditioner)
             self._point = point
@@ -106,7 +108,8 @@ class SecondOrder:
             self.source.observe(old, new)
         elif self.last_step and self._watch.is_suspicious(old, new, self.last_step):
             self._verify(old)
-        if self._problem.options.inexact:
+        # A direct solve is exact anyway.
+        if self._problem.options.inexact and type(self._model) is not Direct:
             # The forcing term falls with the gradient's own rate, which makes convergence
             # superlinear whatever the units (Eisenstat and Walker, 1996).
             rate = new.optimality / old.optimality if old.optimality else 1.0

@@ -68,13 +68,18 @@ def as_hessian(value: Any, n: int, name: str, *, copy: bool = False) -> Hessian:
     converting.
     """
     is_array = type(value) is np.ndarray
+    if is_array and copy and value.shape == (n, n) and value.dtype.char == "d":
+        matrix = value.copy()  # The usual case, taken first for the sake of small problems.
+        if all_finite(matrix):
+            return Dense(matrix.T)
     if not is_array and isinstance(value, LinearOperator):
         _check_shape(value.shape, n, name)
         return Products(checked_product(value.matvec, n, f"a product with {name}"), n)
     if not is_array and sparse.issparse(value):
         _check_shape(value.shape, n, name)
-        form: Hessian = Sparse(matrix := _canonical(value, name, copy))
-        entries = matrix.data
+        canonical = _canonical(value, name, copy)
+        form: Hessian = Sparse(canonical)
+        entries = canonical.data
     else:
         ready = is_array and value.dtype.char == "d"
         entries = value if ready else real_array(value, name)

@@ -33,6 +33,10 @@ def _with_present_error_state() -> Callable[..., Any]:
     return call
 
 
+class _Carried(Exception):
+    """Carries a user's StopIteration past the iterators that would take it for their own end."""
+
+
 class Caller:
     """What the user's functions in one run share: the clock, the limits and the workers."""
 
@@ -45,6 +49,7 @@ class Caller:
         self._workers = options.workers
         self.is_parallel = callable(self._workers) or self._workers not in (None, 1)
         self._pool: Any = None
+        self.is_running = False
 
     def check_time(self) -> None:
         if time.perf_counter() > self._deadline:
@@ -58,6 +63,14 @@ class Caller:
                 usable_cores() if self._workers < 0 else self._workers
             )
         return self._pool.map(function, items)
+
+    def __enter__(self) -> None:
+        self.is_running = True
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self.close()
+        if isinstance(error, _Carried) and error.args == (self,) and error.__cause__:
+            raise error.__cause__ from None
 
     def close(self) -> None:
         if self._pool is not None:
@@ -81,7 +94,12 @@ class UserFunction:
         if self.calls >= self._limit or self._caller.is_timed:
             self._check_limits()
         self.calls += 1
-        return self._caller.as_user(self._function, x.copy(), *vectors, *self._args)
+        try:
+            return self._caller.as_user(self._function, x.copy(), *vectors, *self._args)
+        except StopIteration as error:
+            if self._caller.is_running:
+                raise _Carried(self._caller) from error
+            raise
 
     def each(self, arguments: Iterable[tuple[Array, ...]], n: int) -> Iterator[Any]:
         """Call the function at many independent arguments of length `n`, lazily and in order."""

@@ -100,7 +100,9 @@ class Objective:
 
     def step_from(self, point: Point, s: Array) -> Point:
         """Evaluate at ``point.x + s``, or at the nearest feasible point."""
-        return self.at(self.nearest(point.x + s) if self.box is None else self.box.move(point.x, s))
+        if self.box is not None:
+            return self.at(self.box.move(point.x, s))
+        return self.at(point.x + s if self.projection is None else self.projection(point.x + s))
 
     def differentiate(self, point: Point) -> bool:
         """Give `point` its gradient, unless it has one. Return whether that is finite."""
@@ -155,12 +157,12 @@ class Objective:
     @cached_property
     def typical(self) -> Array:
         """The floor under `scale`. A start below 1 shows a variable's units; a zero does not."""
-        return np.where(self._x0 == 0, 1.0, np.minimum(np.maximum(np.abs(self._x0), 1e-4), 1.0))
+        return np.maximum(self.units, 1e-4)
 
     @cached_property
     def units(self) -> Array:
         """The same for a start of any smallness, which may equally well stand for zero."""
-        return np.where(self._x0 == 0, 1.0, np.minimum(np.abs(self._x0), 1.0))
+        return np.minimum(np.abs(self._x0), 1.0) + (self._x0 == 0)
 
     def _scalar(self, value: Any) -> float:
         if not isinstance(value, float):

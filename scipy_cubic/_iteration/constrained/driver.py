@@ -30,22 +30,19 @@ def solve_constrained(
     second_order = SecondOrder(problem)
     program = Program(problem, constraints, second_order.rng)
     record = Record(program, second_order)
-    try:
-        with np.errstate(all="ignore"):
-            try:
-                start = _start(program, record)
-                status, message = Rounds(program, record, start, make_stepper, variant).run()
-                if status == SUCCESS:
-                    assert isinstance(record.current, Iterate)
-                    record.conclude(moved_inside(program, record.current))
-            except Stop as stop:
-                status, message = stop.status, stop.message
-            if any(block.differences for block in constraints.blocks):
-                message += " A Jacobian was estimated by differences."
-            second_order.planner.path = "constrained"
-            return make_result(problem, second_order, record, status, message)
-    finally:
-        problem.caller.close()
+    with problem.caller, np.errstate(all="ignore"):
+        try:
+            start = _start(program, record)
+            status, message = Rounds(program, record, start, make_stepper, variant).run()
+            if status == SUCCESS:
+                assert isinstance(record.current, Iterate)
+                record.conclude(moved_inside(program, record.current))
+        except Stop as stop:
+            status, message = stop.status, stop.message
+        if any(block.differences for block in constraints.blocks):
+            message += " A Jacobian was estimated by differences."
+        second_order.planner.path = "constrained"
+        return make_result(problem, second_order, record, status, message)
 
 
 def _start(program: Program, record: Record) -> Iterate:
