@@ -32,14 +32,19 @@ class Krylov(Model):
         self.converge(term, accuracy, math.inf)
         return self.current_step()
 
-    def converge(self, term: Regularizer, accuracy: float, budget: float) -> bool:
-        """Grow the basis until the step is done, or return False at `budget` vectors."""
+    def converge(
+        self, term: Regularizer, accuracy: float, budget: float, patience: float = math.inf
+    ) -> bool:
+        """Grow the basis until the step is done, or return False at `budget` vectors.
+
+        From `patience` vectors on, also return False if the rate so far needs twice the budget.
+        """
         lanczos = self.lanczos
         if lanczos.start_norm == 0:
             return True
         if not lanczos.size:
             lanczos.advance(1)
-        size, gain = 0, 0.0
+        size, gain, least = 0, 0.0, math.inf
         while True:
             residual = self.project(term, 0.01)
             self._is_solved = lanczos.exhausted or residual <= accuracy * lanczos.start_norm
@@ -52,7 +57,8 @@ class Krylov(Model):
             size = lanczos.size
             if self._is_solved or size >= self._limit or (is_waning and held > 0.1 * pull):
                 return True
-            if size >= budget:
+            least = min(least, residual / lanczos.start_norm)
+            if size >= budget or (size >= patience and least > accuracy ** (size / (2 * budget))):
                 return False
             lanczos.advance(min(1 + int(_GROWTH * size), self._limit - size))
 

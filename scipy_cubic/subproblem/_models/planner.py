@@ -198,7 +198,10 @@ class _KrylovFirst(Model):
             lanczos = self._krylov.lanczos
             before = lanczos.size
             budget = site.krylov_budget(self._hessian, self._metric)
-            is_done = self._krylov.converge(term, wanted, budget if is_stored else before + budget)
+            if is_stored:
+                is_done = self._krylov.converge(term, wanted, budget, max(budget / 4, 10))
+            else:
+                is_done = self._krylov.converge(term, wanted, before + budget)
             planner.krylov_spent += lanczos.size - before
             planner.krylov_need = lanczos.size if is_done else max(lanczos.size, budget) + 1
             if is_done:
