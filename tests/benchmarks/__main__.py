@@ -92,7 +92,12 @@ def _parser():
         help="an option for our methods; may be repeated",
     )
     add("--seconds", type=float, help="another time limit for each run")
-    add("--repeats", type=int, default=1, help="run each this often and keep the fastest")
+    add(
+        "--repeats",
+        type=int,
+        default=1,
+        help="run each short success this often, and keep the fastest",
+    )
     add("--verbose", action="store_true", help="print a row for each run")
     return parser
 

@@ -14,6 +14,8 @@ from .trial import Record, run_trial
 
 _LOADING_SECONDS = 120
 _GRACE_SECONDS = 1
+# Repeats remove the cost of cold caches and of noise, which matters for short runs only.
+_REPEATED_SECONDS = 10
 _WARM_UP = Problem("warm-up", np.array([-1.2, 1.0]), rosen, rosen_der, rosen_hess, rosen_hess_prod)
 
 
@@ -32,11 +34,14 @@ def run_suite(suite, loaders, solvers, repeats=1):
             _prepare(*trial)
             return _run_prepared(*trial)
 
+        def fastest(*arguments):
+            runs = [run(*arguments)]
+            while len(runs) < repeats and runs[0].solved and runs[0].time < _REPEATED_SECONDS:
+                runs.append(run(*arguments))
+            return min(runs, key=_unsolved_then_time)
+
         for name, load in loaders.items():
-            records = [
-                min((run(name, load, *entry) for _ in range(repeats)), key=_unsolved_then_time)
-                for entry in solvers.items()
-            ]
+            records = [fastest(name, load, *entry) for entry in solvers.items()]
             for record in records:
                 record.problem = name
             if suite.judge_together:
