@@ -72,11 +72,11 @@ def lbfgsb(maxiter):
 
 
 def slsqp():
-    return Solver("SLSQP", ("jac",), {"ftol": 1e-16, "maxiter": 10**4}, supervised=True)
+    return Solver("SLSQP", ("jac",), {"ftol": 1e-16, "maxiter": 3000}, supervised=True)
 
 
-def trust_constr(*derivatives):
-    options = {"gtol": 0.0, "xtol": 1e-16, "barrier_tol": 1e-14, "maxiter": _UNLIMITED}
+def trust_constr(*derivatives, maxiter=_UNLIMITED):
+    options = {"gtol": 0.0, "xtol": 1e-16, "barrier_tol": 1e-14, "maxiter": maxiter}
     return Solver("trust-constr", derivatives, options, supervised=True)
 
 

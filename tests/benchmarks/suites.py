@@ -145,8 +145,9 @@ SUITES = {
             "arc": ours("arc", "jac"),
             "arc-hess": ours("arc", "jac", "hess"),
             "SLSQP": slsqp(),
-            "trust-constr": trust_constr("jac"),
-            "trust-constr-hess": trust_constr("jac", "hess"),
+            # Twice the calls allowed: only a run that no longer moves gets that far.
+            "trust-constr": trust_constr("jac", maxiter=3000),
+            "trust-constr-hess": trust_constr("jac", "hess", maxiter=3000),
         },
         _SET_TABLES,
         profiles=("fun",),
