@@ -74,7 +74,8 @@ class SmallSteps:
         # A step may be small because it is regularized or solved roughly, so solve anew.
         size = self._second_order.site(point).metric.norm(objective.scale(point.x))
         newton = self._second_order.face_model(point).step(TrustRegion(size), TRUSTED_ACCURACY)
-        if not (newton.norm < size / 2 and newton.is_solved):
+        # Along a flat direction the step may reach the ball, which is as large as x, for no gain.
+        if not (newton.is_solved and (newton.norm < size / 2 or 0 < newton.decrease <= enough)):
             return None
         if self._is_clear_gain(point, newton):
             scale = significant_scale(objective, point, scale)

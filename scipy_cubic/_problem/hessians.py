@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._linalg.cholesky import dense_factor
 from .._linalg.convert import as_hessian, asymmetry, finite_vector
 from .._linalg.forms import Hessian, explicit
 from .._linalg.structure import Structure, structure_of
@@ -111,9 +112,23 @@ class Differenced(Source):
         products = DifferenceProducts(self._objective, point, self._scheme, self._stretch)
         if self._structure is None:
             return products
-        hessian = explicit(self._structure.recover(products.dot_each))
+        matrix = self._structure.recover(products.dot_each)
+        if isinstance(matrix, np.ndarray):
+            matrix = _without_false_curvature(matrix, products.precision)
+        hessian = explicit(matrix)
         hessian.precision = products.precision
         return hessian
+
+
+def _without_false_curvature(matrix: Array, precision: float) -> Array:
+    """Make `matrix` positive definite if only its own error keeps it from that.
+
+    Otherwise steps would run to the edge of the ball along a direction in which f is flat.
+    """
+    if dense_factor(matrix, 0.0) is not None:
+        return matrix
+    raised = matrix + np.diag(3 * precision * np.abs(matrix.diagonal()))
+    return matrix if dense_factor(raised, 0.0) is None else raised
 
 
 def read_sparsity(pattern: Any, n: int) -> Structure:
