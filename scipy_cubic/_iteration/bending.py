@@ -33,4 +33,4 @@ def bent(step: Step, previous: Point, point: Point, hessian: Hessian, inverse: L
     size = (overlap / squared) * (overlap / squared)
     if not size * norm(correction) <= _LARGEST * length:
         return step
-    return Step(s - size * correction, *step[1:])
+    return step.with_vector(s - size * correction)

@@ -30,12 +30,11 @@ class FaceModel(Model):
         self._model = model_on(g[is_free], self._free) if is_free.any() else None
 
     def step(self, term: Regularizer, accuracy: float) -> Step:
-        s = np.zeros(self.is_free.size)
         if self._model is None:
-            return Step(s, 0.0, 0.0, 0.0, 0.0)
-        step = self._model.step(term, accuracy)
+            return Step.zero(self.is_free.size)
+        s, step = np.zeros(self.is_free.size), self._model.step(term, accuracy)
         s[self.is_free] = step.s
-        return step._replace(s=s)
+        return step.with_vector(s)
 
 
 class BoxModel(Model):

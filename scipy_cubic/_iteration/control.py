@@ -10,13 +10,13 @@ from .._linalg.metric import Metric
 from .._problem.objective import Point
 from .._problem.options import Options
 from ..subproblem._models.base import Step
-from ..subproblem._regularizers import Cubic, Power, Regularizer, TrustRegion, power
+from ..subproblem._regularizers import Power, Regularizer, TrustRegion, power
 
 # The shares of the predicted decrease above which a step is good, and below which it is poor.
 _GOOD, _POOR = 0.5, 0.25
 # The factor by which a step may outgrow the last: the more exact the model was, the larger.
-_LEAST_GROWTH, _MOST_GROWTH = 3.0, 30.0
-_WEIGHT_CUT = 100.0
+_LEAST_GROWTH, _MOST_GROWTH = 4.0, 1000.0
+_WEIGHT_CUT = 10.0
 # The relative error of the model to aim for. It grows about as the square of the step's length,
 # and faster on steps that are much too long.
 _TOLERABLE = 0.3
@@ -124,30 +124,34 @@ class Weight(Control):
 
     def __init__(self, options: Options, p: float) -> None:
         super().__init__(options)
-        self._p = p
+        # One term is changed in place, which spares small problems its checks at every step.
+        self._power = Power(1.0, p)
         if options.initial_weight is not None:
             self._set(options.initial_weight)
 
     def accept(self, step: Step, ratio: float, stretch: float) -> None:
         weight = self._weight_of(step)
         if ratio > _GOOD:
-            weight /= _WEIGHT_CUT
+            # A weight above the one that would have explained the model's error is of no use
+            # (Gould, Porcelli and Toint, 2012).
+            fitted = abs(1 - ratio) * step.decrease / (power(step.norm, self._power.p) or 1.0)
+            weight = fitted if fitted < weight / _WEIGHT_CUT else weight / _WEIGHT_CUT
         elif ratio < _POOR:
             weight *= 2
         self._set(weight, self._next_radius(step, ratio, stretch))
 
     def _weight_of(self, step: Step) -> float:
-        if isinstance(self.term, Power):
-            return self.term.sigma
+        if self.term is self._power:
+            return self._power.sigma
         # A Newton step has no multiplier, so take one that would have changed it little.
         length = _bounded(step.norm)
         multiplier = max(step.multiplier, 1e-3 * step.curvature / length / length)
-        return multiplier / _bounded(power(length, self._p - 2))
+        return multiplier / _bounded(power(length, self._power.p - 2))
 
     def _set(self, weight: float, radius: float = math.inf) -> None:
-        self.weight = _bounded(weight)
-        radius = _bounded(radius) if radius < self._max_radius else self._max_radius
-        self.term = Power(self.weight, self._p, radius)
+        self.term = term = self._power
+        self.weight = term.sigma = _bounded(weight)
+        term.radius = _bounded(radius) if radius < self._max_radius else self._max_radius
 
 
 class Lipschitz(Weight):
@@ -166,7 +170,9 @@ class Lipschitz(Weight):
             self.restart()
 
     def restart(self) -> None:
-        self.term = Cubic(self._constant / 2) if self._constant else None
+        super().restart()
+        if self._constant:
+            self._set(self._constant / 2)
 
     def is_enough(self, step: Step, ratio: float) -> bool:
         bound = step.decrease - self._weight_of(step) * power(step.norm, 3) / 3

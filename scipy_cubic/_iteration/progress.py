@@ -77,7 +77,7 @@ class Progress:
         return OptimizeResult(
             x=point.x.copy(),
             fun=point.f,
-            jac=point.g.copy() if hasattr(point, "g") else np.full(objective.n, math.nan),
+            jac=point.g.copy() if point.has_gradient else np.full(objective.n, math.nan),
             optimality=point.optimality,
             weight=self.weight,
             constr_violation=0.0,

@@ -14,7 +14,7 @@ _MAX_REJECTIONS = 200
 # Empirical: after this many rejections in a row, an estimated Hessian is to blame.
 _REJECTIONS_BEFORE_SHARPENING = 3
 # Empirical: a step is doubled if f falls by this multiple of the prediction. On x⁴ it is 1.2.
-_BEATS_MODEL = 1.15
+_BEATS_MODEL = 1.18
 # An estimate errs in the curvature, and on a parabola doubling pays only from 4 / 3.
 _BEATS_ESTIMATE = 1.4
 _MAX_DOUBLINGS = 30
@@ -29,8 +29,6 @@ class RegularizedSteps(Stepper):
         self._second_order, self._control = run.second_order, control
         self._radius = run.options.max_trust_radius
         self._idle_escapes = 0
-        # The point before the current one, and how the step from it compared with the model.
-        self._ratio = 1.0
         self._previous: Point | None = None
 
     def restart(self) -> None:
@@ -50,8 +48,8 @@ class RegularizedSteps(Stepper):
             step = self._propose(point, model)
             if self._stopping.ends_search(point, step, rejections):
                 return None
-            # After a nearly exact prediction there is no third derivative to speak of.
-            if rejections or not 0.95 < self._ratio < 1.05:
+            # Empirical: bending pays only once a straight step has left the valley.
+            if rejections:
                 step = self._bent(point, model, step)
             if accepted := self._judge(point, self._evaluate(point, step), step):
                 return accepted
@@ -79,10 +77,8 @@ class RegularizedSteps(Stepper):
             if accepted := self._judge(point, trial, step):
                 self._idle_escapes += point.f - accepted.f <= objective.noise(point.f)
                 return accepted
-            has_gradient = hasattr(trial, "g")
-            self._stopping.is_blocked = not math.isfinite(
-                trial.optimality if has_gradient else trial.f
-            )
+            known = trial.optimality if trial.has_gradient else trial.f
+            self._stopping.is_blocked = not math.isfinite(known)
         return None
 
     def _propose(self, point: Point, model: Model) -> Step:
@@ -119,11 +115,11 @@ class RegularizedSteps(Stepper):
         if control.is_enough(step, ratio):
             farthest, stretch = trial, 1.0
             needed = _BEATS_ESTIMATE if self._second_order.source.is_estimate else _BEATS_MODEL
-            if ratio > needed and control.may_extend and not hasattr(trial, "g"):
+            if ratio > needed and control.may_extend and not trial.has_gradient:
                 farthest, stretch = self._extended(point, trial, step)
             if self._objective.differentiate(farthest):
                 control.accept(step, ratio, stretch)
-                self.weight, self._previous, self._ratio = control.weight, point, ratio
+                self.weight, self._previous = control.weight, point
                 return farthest
             ratio = math.nan
         control.reject(step, ratio)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import OptimizeResult
 
+from .._linalg.cholesky import shifted
 from .._linalg.forms import Explicit
 from .._linalg.vectors import EPS, Array
 from .._problem.box import Box
@@ -87,9 +88,10 @@ def _inverse_where(is_free: Array, matrix: Array) -> Array:
 
 def _inverse(matrix: Array) -> Array:
     """Return the inverse, which is huge along any direction in which the matrix is singular."""
-    identity = np.eye(len(matrix))
-    _, _, inverse, is_singular = lapack.dgesv(matrix, identity)
+    factors, pivots, is_singular = lapack.dgetrf(matrix)
     if is_singular:
         nudge = 10 * EPS * (np.abs(matrix).max() or 1.0)
-        inverse = lapack.dgesv(matrix + nudge * identity, identity)[2]
+        factors, pivots, _ = lapack.dgetrf(shifted(matrix, nudge))
+    # The default workspace allows no blocking, which large matrices need.
+    inverse = lapack.dgetri(factors, pivots, 64 * len(matrix))[0]
     return (inverse + inverse.T) / 2

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .._linalg.vectors import Array, dot, norm
+from .._linalg.vectors import Array, norm
 from .._problem.objective import Objective, Point
-from .verification import generic_direction
+from .verification import above_tangent, generic_direction
 
 _PROBES = 4
 
@@ -67,8 +67,7 @@ def noise_of_value(objective: Objective, point: Point) -> float:
     noise = 0.0
     for exponent in 3 / 4, 2 / 3, 3 / 5:
         s = objective.precision**exponent * direction
-        trials = [objective.step_from(point, move) for move in (s, -s)]
-        strays = [abs(each.f - point.f - dot(point.g, each.x - point.x)) for each in trials]
+        strays = [abs(above_tangent(objective, point, move)) for move in (s, -s)]
         # A jump at the edge of the domain lies on one side only.
         if all(map(math.isfinite, strays)):
             noise = max(noise, min(strays))

@@ -47,6 +47,7 @@ class SecondOrder:
         self.planner = Planner(self.rng, options.discover, options.subproblem_maxiter, interrupt)
         self._metric = _PerPoint(options.metric, problem, as_metric, EUCLIDEAN)
         self._preconditioner = _PerPoint(options.preconditioner, problem, _as_inverse, None)
+        self._varying = [each for each in (self._metric, self._preconditioner) if each.function]
         self.accuracy = _LOOSEST if options.inexact else _TIGHTEST
         self.last_step: Step | None = None
         self.latest: Site | None = None
@@ -66,8 +67,11 @@ class SecondOrder:
             hessian = self.source.at(point)
             if self._objective.precision > hessian.precision:
                 hessian.precision = self._objective.precision
-            metric, preconditioner = self._metric.at(point), self._preconditioner.at(point)
-            self.latest = Site(self.planner, hessian, metric, preconditioner)
+            for option in self._varying:
+                option.move_to(point)
+            self.latest = Site(
+                self.planner, hessian, self._metric.value, self._preconditioner.value
+            )
             self._point = point
         assert self.latest is not None
         return self.latest
@@ -169,17 +173,16 @@ class _PerPoint:
     """An option that is a matrix, or a function of x that returns one."""
 
     def __init__(self, value: Any, problem: Problem, convert: Any, default: Any) -> None:
-        self._function: UserFunction | None = None
-        self._convert, self._value = convert, default
+        self.function: UserFunction | None = None
+        self._convert, self.value = convert, default
         if callable(value) and not isinstance(value, LinearOperator):
-            self._function = UserFunction(value, (), problem.caller, is_limited=False)
+            self.function = UserFunction(value, (), problem.caller, is_limited=False)
         elif value is not None:
-            self._value = convert(value, problem.x0.size)
+            self.value = convert(value, problem.x0.size)
 
-    def at(self, point: Point) -> Any:
-        if self._function is None:
-            return self._value
-        return self._convert(self._function(point.x), point.x.size)
+    def move_to(self, point: Point) -> None:
+        assert self.function is not None
+        self.value = self._convert(self.function(point.x), point.x.size)
 
 
 def _as_inverse(value: Any, n: int) -> LinearMap:

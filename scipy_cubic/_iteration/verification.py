@@ -15,9 +15,17 @@ from ..subproblem._models.base import Step
 _TOLERATED = 0.3
 
 
+def _scattered(n: int, variant: int) -> Array:
+    return np.sin(np.arange(1.0 + variant, 1.0 + variant + n) ** 2 * (1.7 + variant))
+
+
+_FIRST_ENTRIES = _scattered(64, 0)
+
+
 def generic_direction(n: int, variant: int = 0) -> Array:
     """Return entries in [-1, 1] that follow no problem's pattern, without seeding a generator."""
-    return np.sin(np.arange(1.0 + variant, 1.0 + variant + n) ** 2 * (1.7 + variant))
+    is_tabled = not variant and n <= _FIRST_ENTRIES.size
+    return _FIRST_ENTRIES[:n].copy() if is_tabled else _scattered(n, variant)
 
 
 def inner_direction(objective: Objective, x: Array, length: float) -> Array:
@@ -26,6 +34,12 @@ def inner_direction(objective: Objective, x: Array, length: float) -> Array:
     if (box := objective.box) is not None:
         move[np.abs(move) > np.minimum(x - box.lower, box.upper - x)] = 0.0
     return move
+
+
+def above_tangent(objective: Objective, point: Point, s: Array) -> float:
+    """Return how far f lies above its tangent at `point`, after the move `s`."""
+    trial = objective.step_from(point, s)
+    return trial.f - point.f - dot(point.g, trial.x - point.x)
 
 
 class HessianWatch:
@@ -128,8 +142,7 @@ def gradient_is_wrong(
     """
     if objective.jac is None:
         return False
-    x = point.x
-    step = inner_direction(objective, x, objective.precision**0.25)
+    step = inner_direction(objective, point.x, objective.precision**0.25)
     if objective.box is not None:
         if not step.all() and _falls_into_box(objective, point, step == 0):
             return True
@@ -137,8 +150,7 @@ def gradient_is_wrong(
             return False
 
     def unexplained(s: Array) -> tuple[float, float]:
-        trials = (objective.step_from(point, move) for move in (s, -s))
-        ahead, behind = (each.f - point.f - dot(point.g, each.x - x) for each in trials)
+        ahead, behind = above_tangent(objective, point, s), above_tangent(objective, point, -s)
         return (ahead - behind) / 2, (ahead + behind) / 2
 
     odd, even = unexplained(step)

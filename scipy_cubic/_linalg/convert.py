@@ -12,6 +12,7 @@ from .vectors import Array, LinearMap, all_finite, largest
 
 # Numerical Hessians are often asymmetric in their fourth digit.
 _CLEAR_ASYMMETRY = 1e-3
+_FLOAT64 = np.dtype(float)
 
 
 class NotFiniteError(ValueError):
@@ -38,9 +39,14 @@ def real_array(value: Any, name: str) -> Array:
     raise TypeError(f"{name} is {kind}; real numbers are needed.")
 
 
+def is_ready(value: Any, shape: tuple[int, ...]) -> bool:
+    """Tell whether `value` is a plain float64 array of this shape, as it usually is."""
+    return type(value) is np.ndarray and value.dtype is _FLOAT64 and value.shape == shape
+
+
 def as_vector(value: Any, n: int, name: str) -> Array:
     """Return a copy of `value`, which may be a row, a column or a scalar, with shape ``(n,)``."""
-    if type(value) is np.ndarray and value.shape == (n,) and value.dtype.char == "d":
+    if is_ready(value, (n,)):
         return value.copy()
     vector = real_array(value.toarray() if sparse.issparse(value) else value, name)
     if vector.size != n or vector.squeeze().ndim > 1:
@@ -67,32 +73,25 @@ def as_hessian(value: Any, n: int, name: str, *, copy: bool = False) -> Hessian:
     The user's entries are never changed. They are shared unless `copy` is set or they need
     converting.
     """
-    is_array = type(value) is np.ndarray
-    if is_array and copy and value.shape == (n, n) and value.dtype.char == "d":
-        matrix = value.copy()  # The usual case, taken first for the sake of small problems.
-        if all_finite(matrix):
-            return Dense(matrix.T)
-    if not is_array and isinstance(value, LinearOperator):
+    if is_ready(value, (n, n)):
+        entries = value.copy("K") if copy or not value.flags.forc else value
+    elif isinstance(value, LinearOperator):
         _check_shape(value.shape, n, name)
         return Products(checked_product(value.matvec, n, f"a product with {name}"), n)
-    if not is_array and sparse.issparse(value):
+    elif sparse.issparse(value):
         _check_shape(value.shape, n, name)
         canonical = _canonical(value, name, copy)
-        form: Hessian = Sparse(canonical)
-        entries = canonical.data
+        if not all_finite(canonical.data):
+            raise NotFiniteError(name)
+        return Sparse(canonical)
     else:
-        ready = is_array and value.dtype.char == "d"
-        entries = value if ready else real_array(value, name)
-        if entries.shape != (n, n):
-            _check_shape((1, 1) if entries.size == 1 and n == 1 else entries.shape, n, name)
-            entries = entries.reshape(1, 1)
-        if (ready and copy) or not entries.flags.forc:
-            entries = entries.copy("K")
-        # A symmetric matrix is its own transpose, which is a free way to Fortran order.
-        form = Dense(entries if entries.flags.f_contiguous else entries.T)
+        entries = real_array(value, name)
+        _check_shape((1, 1) if entries.size == 1 and n == 1 else entries.shape, n, name)
+        entries = entries.reshape(n, n)
     if not all_finite(entries):
         raise NotFiniteError(name)
-    return form
+    # A symmetric matrix is its own transpose, which is a free way to Fortran order.
+    return Dense(entries if entries.flags.f_contiguous else entries.T)
 
 
 def _check_shape(shape: tuple[int, ...], n: int, name: str) -> None:

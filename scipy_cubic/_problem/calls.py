@@ -95,7 +95,9 @@ class UserFunction:
             self._check_limits()
         self.calls += 1
         try:
-            return self._caller.as_user(self._function, x.copy(), *vectors, *self._args)
+            if vectors or self._args:
+                return self._caller.as_user(self._function, x.copy(), *vectors, *self._args)
+            return self._caller.as_user(self._function, x.copy())  # Unpacking nothing is slow.
         except StopIteration as error:
             if self._caller.is_running:
                 raise _Carried(self._caller) from error

@@ -23,7 +23,7 @@ def number(
     value: Any, name: str, low: float = 0.0, high: float = math.inf, *, closed: bool = False
 ) -> float:
     """Check that `value` lies between `low` and `high`, which are allowed if `closed`."""
-    if type(value) is not float:
+    if type(value) not in (float, int):
         is_real = isinstance(value, Real) or (
             np.shape(value) == () and np.asarray(value).dtype.kind in "iuf"
         )

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._linalg.convert import as_vector, real_array
+from .._linalg.convert import as_vector, is_ready, real_array
 from .._linalg.vectors import EPS, Array, largest, norm
 from . import checks
 from .box import Box
@@ -24,11 +23,11 @@ _ULPS = 10.0
 class Point:
     """A point with its value. `Objective.differentiate` adds the gradient and its norm."""
 
-    __slots__ = ("f", "g", "optimality", "x")
+    __slots__ = ("f", "g", "has_gradient", "optimality", "x")
     g: Array
 
     def __init__(self, x: Array, f: float) -> None:
-        self.x, self.f = x, f
+        self.x, self.f, self.has_gradient = x, f, False
         # The 2-norm of the projected gradient, and NaN until that is known to be finite.
         self.optimality = math.nan
 
@@ -46,6 +45,9 @@ class Objective:
         An absolute error of `fun` that was found by probing.
     zoom
         The factor by which probing has shown the variables' scale to be smaller than their size.
+    units, typical
+        A start below 1 shows a variable's units, and a zero does not. `typical` is the floor under
+        `scale`, for which a very small start may equally well stand for zero.
     differences
         The source of gradients, if the user gave no `jac`.
     projection
@@ -68,7 +70,10 @@ class Objective:
         if jac is True:
             pair = _ValueAndGradient(fun)
             fun, jac = pair.value, pair.gradient
-        self.n, self.box, self._x0 = x0.size, box, x0
+        self.n, self.box = x0.size, box
+        self.units = np.minimum(np.abs(x0), 1.0)
+        self.units[x0 == 0] = 1.0
+        self.typical = np.maximum(self.units, 1e-4)
         self.fun = UserFunction(fun, args, caller)
         self.jac = UserFunction(jac, args, caller) if callable(jac) else None
         self.projection: Projection | None = None
@@ -90,7 +95,9 @@ class Objective:
         return self.differences.precision if self.differences else self.precision
 
     def at(self, x: Array) -> Point:
-        return Point(x, self._scalar(self.fun(x)))
+        value = self.fun(x)
+        is_plain = isinstance(value, float) and not self._may_be_single
+        return Point(x, float(value) if is_plain else self._scalar(value))
 
     def nearest(self, x: Array) -> Array:
         """Return the feasible point that is nearest to `x`."""
@@ -106,8 +113,9 @@ class Objective:
 
     def differentiate(self, point: Point) -> bool:
         """Give `point` its gradient, unless it has one. Return whether that is finite."""
-        if not hasattr(point, "g"):
+        if not point.has_gradient:
             point.g = g = self.gradient(point.x, point.f)
+            point.has_gradient = True
             size = norm(g)
             if size < math.inf:
                 is_free = self.box is None and self.projection is None
@@ -154,16 +162,6 @@ class Objective:
         # Steps that are a small share of the scale must still change x.
         return np.maximum(self.zoom * size, self.precision**0.4 * np.abs(x))
 
-    @cached_property
-    def typical(self) -> Array:
-        """The floor under `scale`. A start below 1 shows a variable's units; a zero does not."""
-        return np.maximum(self.units, 1e-4)
-
-    @cached_property
-    def units(self) -> Array:
-        """The same for a start of any smallness, which may equally well stand for zero."""
-        return np.minimum(np.abs(self._x0), 1.0) + (self._x0 == 0)
-
     def _scalar(self, value: Any) -> float:
         if not isinstance(value, float):
             array = real_array(value, "the value of fun")
@@ -171,17 +169,18 @@ class Objective:
                 raise ValueError(
                     f"fun returned shape {array.shape}; it must return a scalar value."
                 )
-            if self._is_single(value):
-                self._may_be_single = False
+            self._inspect_type(value)
             value = array.item()
         if self._may_be_single:
             self._inspect_bits(value)
         return float(value)
 
     def _vector(self, value: Any) -> Array:
-        if self._is_single(value):
-            self._may_be_single = False
-        g = as_vector(value, self.n, "the value of jac")
+        if is_ready(value, (self.n,)):
+            g = value.copy()
+        else:
+            self._inspect_type(value)
+            g = as_vector(value, self.n, "the value of jac")
         if self._may_be_single and self.precision != EPS:
             # Cancellation shortens the values of f too, but leaves the gradient's bits.
             self._inspect_bits(largest(g))
@@ -190,10 +189,9 @@ class Objective:
     def _any_vector(self, value: Any) -> Array:
         return np.array(value).reshape(self.n) if np.iscomplexobj(value) else self._vector(value)
 
-    def _is_single(self, value: Any) -> bool:
-        if is_single := getattr(getattr(value, "dtype", None), "char", None) == "f":
-            self.precision = SINGLE_EPS
-        return is_single
+    def _inspect_type(self, value: Any) -> None:
+        if getattr(getattr(value, "dtype", None), "char", None) == "f":
+            self.precision, self._may_be_single = SINGLE_EPS, False
 
     def _inspect_bits(self, value: float) -> None:
         """Notice float32 arithmetic behind a Python float: every value has at most 24 bits."""

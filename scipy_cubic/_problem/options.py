@@ -87,7 +87,8 @@ def _seed(value: Any, name: str) -> Any:
 
 def _limit(value: Any, name: str) -> float:
     """Read a limit as SciPy does, which takes any number and stops once a count has reached it."""
-    return float(np.ceil(max(checks.number(value, name, -math.inf, closed=True), 0.0)))
+    limit = max(checks.number(value, name, -math.inf, closed=True), 0.0)
+    return math.ceil(limit) if limit < math.inf else limit
 
 
 def _inner_limit(value: Any, name: str) -> int:

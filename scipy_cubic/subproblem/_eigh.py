@@ -34,7 +34,7 @@ class Eigh(GlobalSolver):
         self, term: Regularizer, tol: float, iterations: Iterations
     ) -> Iterator[Candidate]:
         iterations.count += 1
-        coordinates, _, multiplier, _ = self._system.minimize(term, EXACT)
+        coordinates, _, multiplier = self._system.minimize(term, EXACT)
         s = self._vectors @ coordinates
         point = self.problem.point(term, s, multiplier, self.problem.hessian.dot(s))
         yield by_spectrum(term, point, self._spectrum)

@@ -82,7 +82,7 @@ class TwoLanczos(GlobalSolver):
         krylov, floor = self._krylov, max(-self._probe.spectrum.estimate, 0.0)
         y, length, multiplier, slope, error = np.zeros(0), 0.0, 0.0, 0.0, 0.0
         if krylov.size:
-            y, length, multiplier, _ = self._tridiagonal().minimize(term, EXACT, guess)
+            y, length, multiplier = self._tridiagonal().minimize(term, EXACT, guess)
             error = abs(krylov.off_diagonal[-1] * float(y[-1]))
             if multiplier < floor and (solution := self._least_residual(floor)):
                 y, error = solution

@@ -87,5 +87,6 @@ class Problem:
         while (length := self.metric.norm(step.s)) > term.radius:
             factor = min(term.radius / length, 1 - 2 * EPS)
             step, residual = step.scaled(factor), factor * residual + (1 - factor) * self.g
+        step.norm = length
         fun = term.value(length) - step.decrease
-        return Point(step._replace(norm=length), fun, residual, self.metric.dual_norm(residual))
+        return Point(step, fun, residual, self.metric.dual_norm(residual))

@@ -82,9 +82,7 @@ class Regularizer(ABC):
 
 
 def positive(value: float, name: str, *, above: float = 0.0, finite: bool = True) -> float:
-    if type(value) is float and above < value < math.inf:
-        return value
-    if not isinstance(value, Real):
+    if type(value) is not float and not isinstance(value, Real):
         raise TypeError(f"{name} is {value!r}; a real number is needed.")
     if not value > above or (finite and value == math.inf):
         kind = "finite number" if finite else "number"

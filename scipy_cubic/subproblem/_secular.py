@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.linalg.blas import dnrm2, dsymv, dtrsv
+from scipy.linalg.blas import dnrm2, dscal, dsymv, dtrsv
 from scipy.linalg.lapack import dposv, dpotrs
 
 from .._linalg.backends import tridiagonal_solver
@@ -18,6 +18,10 @@ from ._regularizers import Regularizer
 _MAX_ITERATIONS = 100
 # With less slack than this, the tangent's last correction to λ is below the residual's notice.
 _EXACT = 1e-8
+
+# A step and its norm; and those with the multiplier.
+Solution = tuple[Array, float]
+Minimizer = tuple[Array, float, float]
 
 
 class System(ABC):
@@ -38,7 +42,6 @@ class System(ABC):
 
     def __init__(self, g: Array) -> None:
         self.g = g
-        self._downhill = -g
 
     @abstractmethod
     def solver(self, floor: float, distance: float) -> LinearMap | None:
@@ -54,12 +57,12 @@ class System(ABC):
             self._eigenpair = self._lowest()
         return self._eigenpair
 
-    def at(self, floor: float, distance: float) -> tuple[Array, float] | None:
+    def at(self, floor: float, distance: float) -> Solution | None:
         """Return s(λ) and its norm, or None if ``H + λI`` is not positive definite."""
         self.factorizations += 1
         if (solve := self.solver(floor, distance)) is None:
             return None
-        self._latest, s = solve, solve(self._downhill)
+        self._latest, s = solve, -solve(self.g)
         length = norm(s)
         return (s, length) if length < math.inf else None
 
@@ -72,19 +75,22 @@ class System(ABC):
         unit = s / length
         return dot(unit, self._latest(unit))
 
-    def minimize(
-        self, term: Regularizer, slack: float, guess: float = 0.0
-    ) -> tuple[Array, float, float, bool]:
-        """Minimize ``gᵀs + sᵀHs / 2 + term(‖s‖)``, to within a factor ``1 + slack`` in ‖s‖.
+    def minimize(self, term: Regularizer, slack: float, guess: float = 0.0) -> Minimizer:
+        """Minimize ``gᵀs + sᵀHs / 2 + term(‖s‖)``, to within a factor ``1 + slack`` in ‖s‖."""
+        solution = self.at(0.0, guess) if guess or not self.pole else None
+        return self.minimize_from(solution, term, slack, guess)
 
-        Returns s, its norm, the multiplier, and whether s needed the lowest eigenvector.
+    def minimize_from(
+        self, solution: Solution | None, term: Regularizer, slack: float, guess: float
+    ) -> Minimizer:
+        """Do as `minimize`, given what `at` has just returned for the multiplier `guess`.
+
         ``1 / ‖s(λ)‖`` is concave, so Newton's iterates rise to the root monotonically once one
         is on its left (Moré and Sorensen, 1983).
         """
         floor, distance = 0.0, guess
         nearest = 0.0  # The least distance worth trying.
         ceiling = math.inf  # The last norm on the left, which later ones must undercut.
-        solution = self.at(floor, distance) if guess or not self.pole else None
         for _ in range(_MAX_ITERATIONS):
             if solution is None:
                 floor, nearest, solution = self._beside_pole(term)
@@ -94,7 +100,7 @@ class System(ABC):
             target = term.norm_at(multiplier)
             if length <= target * (1 + slack):
                 if length >= target * (1 - slack) or not multiplier:
-                    return s, length, multiplier, False
+                    return s, length, multiplier
                 if distance == nearest or ceiling < math.inf:
                     break  # The root is the pole, or rounding has broken the monotonic rise.
             elif length >= ceiling:
@@ -107,13 +113,13 @@ class System(ABC):
             if length > target:
                 # The root's norm lies between this step's and the one that the tangent predicts.
                 if 0 <= change * slope * length <= slack:
-                    return s, length, multiplier + change * (slack < _EXACT), False
+                    return s, length, multiplier + change * (slack < _EXACT)
                 ceiling = length
             distance = distance + change if distance + change > nearest else nearest
             solution = self.at(floor, distance)
         return self._fitted(s, length, floor, distance, term)
 
-    def _beside_pole(self, term: Regularizer) -> tuple[float, float, tuple[Array, float]]:
+    def _beside_pole(self, term: Regularizer) -> tuple[float, float, Solution]:
         """Return the pole, and a distance from it that is not beyond the root, with its step."""
         value, vector = self.lowest
         self.pole = floor = max(-value, 0.0)
@@ -133,12 +139,12 @@ class System(ABC):
 
     def _fitted(
         self, s: Array, length: float, floor: float, distance: float, term: Regularizer
-    ) -> tuple[Array, float, float, bool]:
+    ) -> Minimizer:
         """Give `s` the norm that goes with the multiplier, at the least cost to the model."""
         multiplier = floor + distance
         target = term.norm_at(multiplier)
         if length <= target and (multiplier == 0 or self.lowest[0] >= 0):
-            return s, length, multiplier, False
+            return s, length, multiplier
         value, vector = self.lowest
         move, curvature = _move_to_norm(s, length, vector, target), multiplier + value
         if length and (solve := self.solver(floor, distance)):
@@ -152,8 +158,8 @@ class System(ABC):
                 curvature = dot(vector, s) / length / size
         stretch = target / length - 1 if length else math.inf
         if move < math.inf and not move * move * curvature > -stretch * stretch * dot(self.g, s):
-            return s + move * vector, target, multiplier, abs(move) > 1e-6 * target
-        return s * (1 + stretch), target, multiplier, False
+            return s + move * vector, target, multiplier
+        return s * (1 + stretch), target, multiplier
 
 
 def _move_to_norm(s: Array, length: float, unit: Array, target: float) -> float:
@@ -184,7 +190,7 @@ class SmallDense(System):
     """A dense H. Cholesky, unlike an eigendecomposition, is not hurt by bad scaling."""
 
     def __init__(self, matrix: Array, g: Array) -> None:
-        self._matrix, self.g, self._downhill = matrix, g, -g
+        self._matrix, self.g = matrix, g
 
     def solver(self, floor: float, distance: float) -> LinearMap | None:
         factor = dense_factor(self._matrix, floor + distance)
@@ -196,15 +202,17 @@ class SmallDense(System):
 
     # The base class would do. These spend fewer calls, which is all that small problems cost.
 
-    def at(self, floor: float, distance: float) -> tuple[Array, float] | None:
+    def at(self, floor: float, distance: float) -> Solution | None:
         self.factorizations += 1
         shift = floor + distance
-        matrix = shifted(self._matrix, shift) if shift else self._matrix
-        factor, s, info = dposv(matrix, self._downhill)
+        if shift:
+            factor, s, info = dposv(shifted(self._matrix, shift), self.g, 0, 1)  # In place.
+        else:
+            factor, s, info = dposv(self._matrix, self.g)
         if info or not (length := dnrm2(s)) < math.inf:
             return None
         self._factor = factor
-        return s, length
+        return dscal(-1.0, s), length
 
     def solve(self, b: Array) -> Array:
         return dpotrs(self._factor, b)[0]
@@ -216,7 +224,9 @@ class SmallDense(System):
 
 def lowest_eigenvector(matrix: Array) -> Array:
     """Return the unit eigenvector of a dense matrix's lowest eigenvalue."""
-    _, vectors, _, _, info = lapack.dsyevr(matrix, 1, "I", 0, 0.0, 1.0, 1, 1)  # The first only.
+    # The first only. Unlike dsyevr's, its default workspace is too small for the blocked code,
+    # whose BLAS threads can wait milliseconds for cores that the user's functions still hold.
+    _, vectors, _, _, info = lapack.dsyevx(matrix, 1, "I", 0, 0.0, 1.0, 1, 1)
     if info:
         raise Breakdown("LAPACK's eigenvalue solver did not converge.")
     return vectors[:, 0]

@@ -34,8 +34,9 @@ class Outcome(NamedTuple):
     @property
     def step(self) -> Step:
         """The step for an optimizer, to which one that rounding has stalled is solved."""
-        is_solved = self.status in (Status.SOLVED, Status.STALLED)
-        return self.candidate.point.step._replace(is_solved=is_solved)
+        step = self.candidate.point.step
+        step.is_solved = self.status in (Status.SOLVED, Status.STALLED)
+        return step
 
 
 class Iterations:

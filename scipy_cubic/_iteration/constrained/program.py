@@ -77,7 +77,7 @@ class Program:
     def differentiate(self, point: Iterate) -> bool:
         """Give `point` its first derivatives, unless it has them. Return whether all is finite."""
         if point.is_finite and point.jacobian is None:
-            point.g = self.objective.gradient(point.x, point.f)
+            point.g, point.has_gradient = self.objective.gradient(point.x, point.f), True
             point.jacobian = self.constraints.jacobian(point.x, point.c)
             point.is_finite = all_finite(point.g) and has_finite_entries(point.jacobian)
         return point.is_finite

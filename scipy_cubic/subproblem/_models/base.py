@@ -1,7 +1,8 @@
 """What the optimizers ask of a quadratic model."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+
+import numpy as np
 
 from ..._linalg.forms import Hessian
 from ..._linalg.metric import Metric
@@ -9,21 +10,39 @@ from ..._linalg.vectors import Array, LinearMap, dot
 from .._regularizers import Regularizer
 
 
-class Step(NamedTuple):
-    """A step `s` with its norm in the metric, its multiplier, ``gᵀs`` and ``sᵀHs``."""
+class Step:
+    """A step `s` with its norm in the metric, its multiplier, ``gᵀs`` and ``sᵀHs``.
 
-    s: Array
-    norm: float
-    multiplier: float
-    slope: float
-    curvature: float
-    # False if an iterative model gave up before it reached the accuracy asked for.
-    is_solved: bool = True
+    Attributes
+    ----------
+    decrease
+        The decrease of the quadratic model, without the term.
+    is_solved
+        False if an iterative model gave up before it reached the accuracy asked for.
+    """
 
-    @property
-    def decrease(self) -> float:
-        """The decrease of the quadratic model, without the term."""
-        return -self.slope - self.curvature / 2
+    __slots__ = ("curvature", "decrease", "is_solved", "multiplier", "norm", "s", "slope")
+
+    def __init__(
+        self,
+        s: Array,
+        norm: float,
+        multiplier: float,
+        slope: float,
+        curvature: float,
+        is_solved: bool = True,
+    ) -> None:
+        self.s, self.norm, self.multiplier = s, norm, multiplier
+        self.slope, self.curvature, self.is_solved = slope, curvature, is_solved
+        self.decrease = -slope - curvature / 2
+
+    @staticmethod
+    def zero(n: int) -> "Step":
+        return Step(np.zeros(n), 0.0, 0.0, 0.0, 0.0)
+
+    def with_vector(self, s: Array) -> "Step":
+        """Return the step `s`, for which this one's figures stand."""
+        return Step(s, self.norm, self.multiplier, self.slope, self.curvature, self.is_solved)
 
     def scaled(self, factor: float) -> "Step":
         return Step(

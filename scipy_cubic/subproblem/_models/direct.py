@@ -8,6 +8,9 @@ from .._regularizers import Regularizer
 from .._secular import SmallDense, System
 from .base import SLACK, Model, Step
 
+# Empirical: the Newton step stands if the term at its length is below this share of its slope.
+_NEGLIGIBLE = 0.01
+
 
 class Direct(Model):
     """Moré and Sorensen's method, which tries the Newton step before anything dearer."""
@@ -17,12 +20,19 @@ class Direct(Model):
         self._multiplier = 0.0
 
     def step(self, term: Regularizer, accuracy: float) -> Step:
-        system = self._system
         # After a rejection the term is tighter, so the last multiplier is a good start.
-        s, length, multiplier, _ = system.minimize(term, SLACK, self._multiplier)
+        system, multiplier = self._system, self._multiplier
+        solution = system.at(0.0, multiplier)
+        if solution and not multiplier and solution[1] <= term.radius:
+            s, length = solution
+            slope = dot(system.g, s)
+            if term.value(length) <= -_NEGLIGIBLE * slope:
+                self._factorizer.count += 1
+                return Step(s, length, 0.0, slope, -slope)
+        before = system.factorizations - 1
+        s, length, multiplier = system.minimize_from(solution, term, SLACK, multiplier)
         self._multiplier = multiplier
-        self._factorizer.count += system.factorizations
-        system.factorizations = 0
+        self._factorizer.count += system.factorizations - before
         slope = dot(system.g, s)
         return Step(s, length, multiplier, slope, -slope - multiplier * length * length)
 
@@ -38,5 +48,7 @@ class Line(Model):
         self._system = SmallDense(np.array([[direction.curvature]]), np.array([direction.slope]))
 
     def step(self, term: Regularizer, accuracy: float) -> Step:
-        length, _, multiplier, _ = self._system.minimize(term, 1e-6)
-        return self._direction.scaled(abs(float(length[0])))._replace(multiplier=multiplier)
+        length, _, multiplier = self._system.minimize(term, 1e-6)
+        step = self._direction.scaled(abs(float(length[0])))
+        step.multiplier = multiplier
+        return step

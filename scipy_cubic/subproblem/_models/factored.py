@@ -70,7 +70,7 @@ class Factored(Model):
                 break  # The factor is as good as it can be, so rounding is what remains.
             self._factorize(term)
         else:
-            return subspace.current_step()._replace(is_solved=False)
+            return subspace.current_step(is_solved=False)
         return subspace.current_step()
 
     def inverse(self) -> LinearMap | None:

@@ -67,14 +67,14 @@ class Krylov(Model):
         lanczos = self.lanczos
         couplings = np.array(lanczos.off_diagonal)
         system = Tridiagonal(np.array(lanczos.diagonal), couplings[:-1], lanczos.start_norm)
-        self._coordinates, _, self.multiplier, _ = system.minimize(term, slack, self.multiplier)
+        self._coordinates, _, self.multiplier = system.minimize(term, slack, self.multiplier)
         return abs(couplings[-1] * self._coordinates[-1])
 
     def current_step(self) -> Step:
         """Return the step of the last projected solve."""
         y = self._coordinates
         if not y.size:
-            return Step(np.zeros(self._g.size), 0.0, 0.0, 0.0, 0.0)
+            return Step.zero(self._g.size)
         squared, slope = dot(y, y), self.lanczos.start_norm * float(y[0])
         curvature = -slope - self.multiplier * squared
         return Step(

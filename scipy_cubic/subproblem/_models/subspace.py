@@ -73,7 +73,7 @@ class Subspace:
         if not k:
             return
         system = SmallDense(self._matrix[:k, :k], self._gradient[:k])
-        y, length, self.multiplier, _ = system.minimize(term, slack)
+        y, length, self.multiplier = system.minimize(term, slack)
         self.pole, least = system.pole, clearance * system.pole
         if self.multiplier < least and (solution := system.at(0.0, least)):
             (y, length), self.multiplier = solution, least
@@ -94,14 +94,14 @@ class Subspace:
         vector = lowest_eigenvector(matrix)
         return dot(vector, matrix.dot(vector))
 
-    def current_step(self) -> Step:
+    def current_step(self, *, is_solved: bool = True) -> Step:
         """Return the last solution."""
         y = self._coordinates
         if not y.size:
-            return Step(np.zeros(self._g.size), 0.0, 0.0, 0.0, 0.0)
+            return Step.zero(self._g.size)
         slope, curvature = dot(self._gradient[: y.size], y), self._matrix[: y.size, : y.size] @ y
         s = combine(self._basis, y)
-        return Step(s, metric_root(dot(y, y)), self.multiplier, slope, dot(y, curvature))
+        return Step(s, metric_root(dot(y, y)), self.multiplier, slope, dot(y, curvature), is_solved)
 
     def _shrink(self) -> None:
         kept = np.zeros((_MAX_SIZE, 3))
@@ -138,4 +138,4 @@ class Preconditioned(Model):
             if not (subspace.add(self._preconditioner(residual)) or subspace.add(residual)):
                 break
             subspace.minimize(term)
-        return subspace.current_step()._replace(is_solved=False)
+        return subspace.current_step(is_solved=False)
