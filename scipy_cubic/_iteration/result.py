@@ -1,12 +1,11 @@
 """The `OptimizeResult` that a method returns."""
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.optimize import OptimizeResult
 
-from .._linalg.cholesky import shifted
+from .._linalg import dense
 from .._linalg.forms import Explicit
-from .._linalg.vectors import EPS, Array
+from .._linalg.vectors import Array
 from .._problem.box import Box
 from .._problem.problem import Problem
 from .._problem.quasi_newton import DENSE_RESULT_LIMIT
@@ -54,11 +53,11 @@ def make_result(
     limit = DENSE_LIMIT if problem.source.function else DENSE_RESULT_LIMIT
     if isinstance(hessian, Explicit):
         result["hess"] = hessian.matrix
-        dense = hessian.toarray() if hessian.n <= limit else None
+        matrix = hessian.toarray() if hessian.n <= limit else None
     else:
-        dense = None if hessian is None else second_order.source.estimate()
-    if dense is not None:
-        inverse = _inverse(dense) if box is None else _inverse_where(~box.is_fixed, dense)
+        matrix = None if hessian is None else second_order.source.estimate()
+    if matrix is not None:
+        inverse = dense.inverse(matrix) if box is None else _inverse_where(~box.is_fixed, matrix)
         result["hess_inv"] = inverse.view(InverseHessian)
     if options.return_all:
         result["allvecs"] = progress.points
@@ -82,16 +81,5 @@ def _inverse_where(is_free: Array, matrix: Array) -> Array:
     """Invert in the free variables alone, as a covariance with the others held fixed needs."""
     inverse, free = np.zeros_like(matrix), np.ix_(is_free, is_free)
     if is_free.any():
-        inverse[free] = _inverse(matrix[free])
+        inverse[free] = dense.inverse(matrix[free])
     return inverse
-
-
-def _inverse(matrix: Array) -> Array:
-    """Return the inverse, which is huge along any direction in which the matrix is singular."""
-    factors, pivots, is_singular = lapack.dgetrf(matrix)
-    if is_singular:
-        nudge = 10 * EPS * (np.abs(matrix).max() or 1.0)
-        factors, pivots, _ = lapack.dgetrf(shifted(matrix, nudge))
-    # The default workspace allows no blocking, which large matrices need.
-    inverse = lapack.dgetri(factors, pivots, 64 * len(matrix))[0]
-    return (inverse + inverse.T) / 2

@@ -2,14 +2,12 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
-from . import costs
+from . import costs, dense
 from .analysis import Analysis
 from .forms import Dense, Explicit, explicit
 from .vectors import Array, LinearMap
-
-_ONES = np.ones(256)
 
 
 class Factorizer:
@@ -52,24 +50,8 @@ class Factorizer:
         return "dense" if isinstance(hessian, Dense) else self.analysis_of(hessian.matrix).name
 
 
-def shifted(matrix: Array, shift: float) -> Array:
-    """Return ``matrix + shift * I`` in Fortran order."""
-    result, n = matrix.copy("F"), len(matrix)
-    # With a stride of n + 1, BLAS adds to the diagonal in a third of NumPy's time.
-    blas.daxpy(
-        _ONES if n <= _ONES.size else np.ones(n), result.ravel("F"), n, shift, 0, 1, 0, n + 1
-    )
-    return result
-
-
-def dense_factor(matrix: Array, shift: float) -> Array | None:
-    """Return R with ``R.T @ R = matrix + shift * I`` in an upper triangle, or None."""
-    factor, info = lapack.dpotrf(shifted(matrix, shift), 0, 0, 1)  # Upper, not cleaned, in place.
-    return None if info else factor
-
-
 def _dense_solver(matrix: Array, shift: float) -> LinearMap | None:
-    factor = dense_factor(matrix, shift)
+    factor = dense.cholesky(matrix, shift)
     if factor is None or not np.isfinite(factor[-1, -1]):
         return None
     # For one right-hand side, two level-2 solves are several times faster than dpotrs.

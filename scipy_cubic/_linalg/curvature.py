@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import eigh
 
-from .cholesky import Factorizer, dense_factor
+from . import dense
+from .cholesky import Factorizer
 from .forms import Dense, Explicit, Hessian, Sparse, with_entries
 from .lanczos import Lanczos
 from .vectors import Array
@@ -39,14 +39,14 @@ def by_factorization(
     if isinstance(hessian, Dense):
         factorizer.count += 1
         # The usual case, in which scaling would make no difference.
-        if dense_factor(hessian.matrix, 0.0) is not None:
+        if dense.cholesky(hessian.matrix) is not None:
             return None
     scaled, scale = _equilibrated(hessian)
     if isinstance(scaled, Dense):
         factorizer.count += 1
-        if dense_factor(scaled.matrix, noise) is not None:
+        if dense.cholesky(scaled.matrix, noise) is not None:
             return None
-        values, vectors = eigh(scaled.matrix, check_finite=False)
+        values, vectors = np.linalg.eigh(scaled.matrix, "U")
         # Mixing the steepest directions leaves a symmetric maximum in all of them at once.
         steepest = vectors[:, values <= values[0] / 2]
         return scale * (steepest @ (start() @ steepest)) if values[0] < 0 else None

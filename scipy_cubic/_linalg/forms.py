@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
+from . import dense
 from .threads import threaded_product
 from .vectors import EPS, Array, LinearMap
 
@@ -67,7 +68,7 @@ class Dense(Explicit):
     """A float64 array in Fortran order, which LAPACK takes without a transposing copy."""
 
     def _dot(self, v: Array) -> Array:
-        return blas.dsymv(1.0, self.matrix, v)
+        return dense.product(self.matrix, v)
 
     def restrict(self, free: Array) -> "Dense":
         return Dense(self.matrix.T.take(free, 0).take(free, 1).T)

@@ -19,8 +19,7 @@ class Breakdown(np.linalg.LinAlgError):
     """The package's own linear algebra failed, as opposed to that in a user's function."""
 
 
-# OpenBLAS starts its threads for longer vectors. NumPy, SciPy and CHOLMOD each have a pool of
-# them that spins after use, and a call then waits milliseconds for the cores that another holds.
+# OpenBLAS starts its threads for longer vectors, which `dense` gives the reason to avoid.
 _BLOCK = 10_000
 
 

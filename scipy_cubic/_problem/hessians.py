@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._linalg.cholesky import dense_factor
+from .._linalg import dense
 from .._linalg.convert import as_hessian, asymmetry, finite_vector
 from .._linalg.forms import Hessian, explicit
 from .._linalg.structure import Structure, structure_of
@@ -125,10 +125,10 @@ def _without_false_curvature(matrix: Array, precision: float) -> Array:
 
     Otherwise steps would run to the edge of the ball along a direction in which f is flat.
     """
-    if dense_factor(matrix, 0.0) is not None:
+    if dense.cholesky(matrix) is not None:
         return matrix
     raised = matrix + np.diag(3 * precision * np.abs(matrix.diagonal()))
-    return matrix if dense_factor(raised, 0.0) is None else raised
+    return matrix if dense.cholesky(raised) is None else raised
 
 
 def read_sparsity(pattern: Any, n: int) -> Structure:

@@ -5,10 +5,9 @@ import math
 from abc import abstractmethod
 
 import numpy as np
-from scipy.linalg import blas
 from scipy.optimize import HessianUpdateStrategy
 
-from .._linalg.cholesky import dense_factor
+from .._linalg import dense
 from .._linalg.convert import as_hessian
 from .._linalg.forms import Dense, Explicit, Hessian, LowRank
 from .._linalg.vectors import Array, all_finite, dot, norm
@@ -106,8 +105,8 @@ def secant_update(matrix: Array, s: Array, y: Array) -> Array:
     # The usual guard on the denominator (Nocedal and Wright, equation 6.26).
     is_safe = abs(along) > 1e-8 * norm(error) * norm(s)
     updated = _plus_outer(matrix, error, along) if is_safe else matrix
-    is_doubtful = not is_safe or (along < 0 and dense_factor(updated, 0.0) is None)
-    if is_doubtful and curvature > 0 and dense_factor(matrix, 0.0) is not None:
+    is_doubtful = not is_safe or (along < 0 and dense.cholesky(updated) is None)
+    if is_doubtful and curvature > 0 and dense.cholesky(matrix) is not None:
         updated = _plus_outer(_plus_outer(matrix, y, curvature), image, -dot(image, s))
     return updated if all_finite(updated) else matrix
 
@@ -115,7 +114,7 @@ def secant_update(matrix: Array, s: Array, y: Array) -> Array:
 def _plus_outer(matrix: Array, v: Array, divisor: float) -> Array:
     """Return ``matrix + v vᵀ / divisor``, exactly symmetric."""
     v = v / math.sqrt(abs(divisor))
-    return blas.dger(math.copysign(1.0, divisor), v, v, a=matrix)
+    return matrix + np.multiply.outer(v, v if divisor > 0 else -v).T
 
 
 class Strategy(_Estimated):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
-from .._linalg.cholesky import dense_factor
+from .._linalg import dense
 from .._linalg.convert import as_hessian, refuse_if_too_large
 from .._linalg.forms import Explicit
 from .._linalg.structure import dense_structure
@@ -69,7 +69,6 @@ def own_approximation(objective: Objective, options: Options) -> Source:
 
 def _first_hessian(inverse: Any, n: int) -> Array:
     form = as_hessian(inverse, n, "hess_inv0")
-    if not isinstance(form, Explicit) or dense_factor(form.toarray(), 0.0) is None:
+    if not isinstance(form, Explicit) or dense.cholesky(form.toarray()) is None:
         raise ValueError("hess_inv0 is not a positive definite matrix, which is needed.")
-    matrix = np.linalg.inv(form.toarray())
-    return np.asfortranarray(matrix + matrix.T) / 2
+    return np.asfortranarray(dense.inverse(form.toarray()))

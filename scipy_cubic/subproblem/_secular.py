@@ -9,7 +9,7 @@ from scipy.linalg.blas import dnrm2, dscal, dsymv, dtrsv
 from scipy.linalg.lapack import dposv, dpotrs
 
 from .._linalg.backends import tridiagonal_solver
-from .._linalg.cholesky import dense_factor, shifted
+from .._linalg.dense import cholesky, lowest_eigenvector, shifted
 from .._linalg.forms import LowRank
 from .._linalg.lanczos import lowest_eigenpair
 from .._linalg.vectors import EPS, TINY, Array, Breakdown, LinearMap, dot, norm
@@ -193,7 +193,7 @@ class SmallDense(System):
         self._matrix, self.g = matrix, g
 
     def solver(self, floor: float, distance: float) -> LinearMap | None:
-        factor = dense_factor(self._matrix, floor + distance)
+        factor = cholesky(self._matrix, floor + distance)
         return None if factor is None else lambda b: dpotrs(factor, b)[0]
 
     def _lowest(self) -> tuple[float, Array]:
@@ -220,16 +220,6 @@ class SmallDense(System):
     def _softness(self, s: Array, length: float) -> float:
         root = dnrm2(dtrsv(self._factor, s, 1, 0, 0, 1)) / length  # Solves with the transpose.
         return root * root
-
-
-def lowest_eigenvector(matrix: Array) -> Array:
-    """Return the unit eigenvector of a dense matrix's lowest eigenvalue."""
-    # The first only. Unlike dsyevr's, its default workspace is too small for the blocked code,
-    # whose BLAS threads can wait milliseconds for cores that the user's functions still hold.
-    _, vectors, _, _, info = lapack.dsyevx(matrix, 1, "I", 0, 0.0, 1.0, 1, 1)
-    if info:
-        raise Breakdown("LAPACK's eigenvalue solver did not converge.")
-    return vectors[:, 0]
 
 
 class Tridiagonal(System):

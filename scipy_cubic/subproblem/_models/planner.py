@@ -25,7 +25,7 @@ from .krylov import Krylov
 from .subspace import Preconditioned
 
 # Empirical: up to this order a factorization takes less time than a subspace iteration.
-SMALL = 128
+SMALL = 120
 # Empirical: a factorization's step is worth this many times the products of a Krylov step,
 # because it is exact and so saves outer iterations.
 _EXACTNESS = 2.0

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from ..._linalg.dense import lowest_eigenvector
 from ..._linalg.forms import Hessian
 from ..._linalg.metric import Metric, metric_root
 from ..._linalg.vectors import Array, LinearMap, add_multiple, combine, dot
 from .._regularizers import Regularizer
-from .._secular import SmallDense, lowest_eigenvector
+from .._secular import SmallDense
 from .base import Model, Step
 
 _MAX_SIZE = 12
