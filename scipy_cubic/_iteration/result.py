@@ -43,7 +43,7 @@ def make_result(
         message += " The gradient was estimated by differences."
         result["jac_scheme"] = differences.scheme
         if box is not None:
-            result.jac[box.is_fixed] = np.nan  # No difference fits between equal bounds.
+            result["jac"][box.is_fixed] = np.nan  # No difference fits between equal bounds.
     if "v" not in result:
         _add_multipliers(result, box)
     result.update(status=status, success=status == SUCCESS, message=message)
@@ -70,8 +70,8 @@ def make_result(
 
 def _add_multipliers(result: OptimizeResult, box: Box | None) -> None:
     """Add the fields that trust-constr and SLSQP return also without general constraints."""
-    g = result.jac
-    v = [] if box is None else [box.projected_gradient(result.x, g) - g]
+    g = result["jac"]
+    v = [] if box is None else [box.projected_gradient(result["x"], g) - g]
     result.update(
         grad=g.copy(), lagrangian_grad=g + v[0] if v else g.copy(), v=v, multipliers=np.empty(0)
     )

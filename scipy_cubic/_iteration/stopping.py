@@ -31,7 +31,8 @@ class Stopping:
         self._caller, self._second_order, self._progress = problem.caller, second_order, progress
         maxiter = self._options.maxiter
         self._maxiter = max(1000, 200 * problem.x0.size) if maxiter is None else maxiter
-        self._start_size = self._reach = self._size = largest(problem.x0)
+        self._reach = self._size = largest(problem.x0)
+        self._start_size = max(1.0, self._size)
         self._small_steps, self._zoom = SmallSteps(problem, second_order), Zoom(problem)
         self._has_hessian = problem.source.function is not None
         self._idle = self._flat = self._noise_measurements = 0
@@ -110,11 +111,12 @@ class Stopping:
     def record(self, old: Point, new: Point) -> None:
         """Take note of an accepted step, and stop if the objective has no lower bound."""
         self._size, self._previous = largest(new.x), old
-        self._reach = max(self._reach, self._size)
+        if self._size > self._reach:
+            self._reach = self._size
         self._forget_point()
         if self._progress.nit == 1:
             self._f_scale = max(self._f_scale, abs(new.f))
-        if new.f < -1e30 * self._f_scale or self._has_run_away(1e20):
+        if new.f < -1e30 * self._f_scale or self._size > 1e20 * self._start_size:
             raise Stop(self._caller, UNBOUNDED, self._unbounded(new))
         is_lower = abs(old.f - new.f) > self._objective.noise(old.f)
         self._lowest_f = new.f if is_lower else min(self._lowest_f, new.f)
@@ -192,7 +194,7 @@ class Stopping:
         if self.is_blocked:
             return NO_PROGRESS, "No further progress is possible: fun or jac is not finite nearby."
         is_stationary = norm == 0 and self._objective.differences is None
-        if reason is None and not is_stationary and self._has_run_away(1e10):
+        if reason is None and not is_stationary and self._size > 1e10 * self._start_size:
             return UNBOUNDED, self._unbounded(point)
         is_noise = reason is None and self._stalled_in_noise(point)
         if is_noise and gtol is None:
@@ -268,9 +270,6 @@ class Stopping:
     def _is_flat(self, point: Point) -> bool:
         effect = self._objective.projected_gradient(point) * self._objective.scale(point.x)
         return largest(effect) <= self._flat_level(point)
-
-    def _has_run_away(self, factor: float) -> bool:
-        return self._size > factor * max(1.0, self._start_size)
 
     def _unbounded(self, point: Point) -> str:
         return (

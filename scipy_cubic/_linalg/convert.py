@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from .dense import plus_transposed
 from .forms import Dense, Explicit, Hessian, Products, Sparse
 from .vectors import Array, LinearMap, all_finite, largest
 
@@ -115,7 +116,7 @@ def asymmetry(hessian: Hessian, *, triangles_only: bool = False) -> str | None:
         return None
     matrix = hessian.matrix
     if isinstance(hessian, Dense):
-        entries, differences = matrix.ravel("K"), (matrix - matrix.T).ravel("K")
+        entries, differences = matrix.ravel("K"), plus_transposed(matrix, -1.0).ravel("K")
         lower, upper = np.tril, np.triu
     else:
         entries, differences = matrix.data, (matrix - matrix.T).data

@@ -9,10 +9,10 @@ SciPy's wrappers, which cost less to call.
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .vectors import EPS, Array, Breakdown
+from .vectors import EPS, Array, Breakdown, add_multiple
 
-# The orders from which OpenBLAS threads dgetrf, dpotrf and dsymv.
-_THREADED_LU, _THREADED_CHOLESKY, _THREADED_PRODUCT = 100, 128, 200
+# The orders from which OpenBLAS threads dtrsm, dpotrf and dsymv.
+_THREADED_SOLVE, _THREADED_CHOLESKY, _THREADED_PRODUCT = 32, 128, 200
 # Empirical: from this order, NumPy's two extra copies matter more than the wait.
 _HUGE = 4000
 _ONES = np.ones(256)
@@ -40,26 +40,39 @@ def cholesky(matrix: Array, shift: float = 0.0) -> Array | None:
             return np.linalg.cholesky(shifted(matrix, shift) if shift else matrix).T
         except np.linalg.LinAlgError:
             return None
-    factor, info = lapack.dpotrf(shifted(matrix, shift), 0, 0, 1)  # Upper, not cleaned, in place.
+    if shift:
+        matrix = shifted(matrix, shift)
+    factor, info = lapack.dpotrf(matrix, 0, 0, bool(shift))  # Upper, not cleaned, a copy in place.
     return None if info else factor
+
+
+def plus_transposed(matrix: Array, factor: float) -> Array:
+    """Return ``matrix + factor * matrix.T``, without NumPy's slow start for strided operands."""
+    result = matrix.copy("F")
+    add_multiple(matrix.ravel("C"), result.ravel("F"), result.size, factor)
+    return result
 
 
 def inverse(matrix: Array) -> Array:
     """Return the inverse, which is huge along any direction in which the matrix is singular."""
-    result = _inverse_unless_singular(matrix)
-    nudge = 10 * EPS
-    while result is None:
-        result = _inverse_unless_singular(shifted(matrix, nudge * (np.abs(matrix).max() or 1.0)))
+    n, nudge = len(matrix), 10 * EPS
+    # Half the inverse, plus its transpose, is exactly symmetric.
+    half = shifted(np.zeros((n, n), order="F"), 0.5)
+    solution = _solution(matrix, half)
+    while solution is None:
+        solution = _solution(shifted(matrix, nudge * (np.abs(matrix).max() or 1.0)), half)
         nudge *= 10
-    return (result + result.T) / 2
+    return plus_transposed(solution, 1.0)
 
 
-def _inverse_unless_singular(matrix: Array) -> Array | None:
-    if len(matrix) < _THREADED_LU:
-        factors, pivots, is_singular = lapack.dgetrf(matrix)
-        return None if is_singular else lapack.dgetri(factors, pivots)[0]
+def _solution(matrix: Array, right: Array) -> Array | None:
+    """Solve for a square right-hand side, or return None if the matrix is singular."""
+    if len(matrix) < _THREADED_SOLVE:
+        _, solution, info = lapack.dposv(matrix, right)
+        if not info:
+            return solution
     try:
-        return np.linalg.inv(matrix)
+        return np.linalg.solve(matrix, right)
     except np.linalg.LinAlgError:
         return None
 

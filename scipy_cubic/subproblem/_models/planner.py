@@ -107,7 +107,7 @@ class Site:
             return planner.rng().standard_normal(hessian.n)
 
         if isinstance(hessian, Explicit):
-            if hessian.n <= SMALL:
+            if hessian.n <= SMALL and not isinstance(hessian, Dense):
                 hessian = Dense(hessian.toarray())
             if self._factorization_price(hessian) <= _EXACTNESS * max(steps, planner.krylov_need):
                 direction = curvature.by_factorization(hessian, noise, planner.factors, start)
