@@ -24,6 +24,11 @@ def user_product(n: int) -> float:
     return 3 * CALL + 24 * n
 
 
+def subspace_iteration(n: int, solve: float, product: float) -> float:
+    """Return the work of adding one preconditioned vector to a small subspace."""
+    return solve + 2 * product + 4 * CALL + 10 * n
+
+
 def dense_factor(n: int) -> tuple[float, float]:
     """Return the work of a dense factorization and of a solve."""
     return CALL + 4 * n**2 + n**3 / 200, n**2 / 2

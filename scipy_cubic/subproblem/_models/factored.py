@@ -4,7 +4,7 @@ import math
 
 from ..._linalg import costs
 from ..._linalg.cholesky import Factorizer
-from ..._linalg.forms import Explicit
+from ..._linalg.forms import Explicit, Hessian
 from ..._linalg.metric import Metric
 from ..._linalg.vectors import Array, Breakdown, LinearMap, dot
 from .._regularizers import Regularizer
@@ -32,55 +32,38 @@ class Factors(Factorizer):
         self.safe_shift, self.decay = 0.0, 0.5
         # Whether the factor has stopped paying as a preconditioner for later Hessians.
         self.is_worn = False
+        self.latest_cost = math.inf, math.inf
+
+    def is_of_use(self, n: int) -> bool:
+        """Tell whether the latest factor is worth trying on a later Hessian of order `n`."""
+        return self.latest is not None and self.size == n and not self.is_worn
 
 
-class Factored(Model):
-    """Grows a subspace with a factor of ``H + shift * B`` as the preconditioner.
+class Preconditioning:
+    """Grows a subspace with the latest factor of ``H + shift * B`` as the preconditioner.
 
-    The factor may be an earlier Hessian's, or have the wrong shift. A new one is made, at the
-    subspace's multiplier, once the iterations that remain would cost more.
+    The factor may be an earlier Hessian's, or have the wrong shift. A new one would cost `budget`
+    iterations.
     """
 
     def __init__(
-        self, hessian: Explicit, g: Array, metric: Metric, factors: Factors, start: Array | None
+        self, hessian: Hessian, g: Array, metric: Metric, factors: Factors, budget: float
     ) -> None:
-        self._hessian, self._metric, self._factors = hessian, metric, factors
-        self._g = g
-        self._subspace = Subspace(hessian, g, metric)
-        factorization, solve = factors.cost(hessian)
-        iteration = solve + 2 * costs.product(hessian) + 4 * costs.CALL + 10 * hessian.n
-        self._budget = min(factorization / iteration, 20.0)
+        self.subspace = Subspace(hessian, g, metric)
+        self._g, self._metric, self._factors, self._budget = g, metric, factors, budget
         self._is_current = False
         self._too_small = -1.0  # The largest shift that failed for this Hessian.
-        if start is not None:
-            self._subspace.add(start.copy())
 
-    def step(self, term: Regularizer, accuracy: float) -> Step:
-        factors, subspace = self._factors, self._subspace
-        if not subspace.size:
-            subspace.add(self._metric.solve(self._g).copy())
-        subspace.minimize(term, clearance=_CLEARANCE)
-        is_usable = factors.latest is not None and factors.size == self._hessian.n
-        if not (self._is_current or (is_usable and not factors.is_worn and self._budget > 2)):
-            self._factorize(term)
-        for _ in range(_MAX_FACTORIZATIONS):
-            if self._converge(term, min(accuracy, _LOOSEST)):
-                break
-            if self._is_current and factors.shift / 2 <= self._next_shift() <= 2 * factors.shift:
-                break  # The factor is as good as it can be, so rounding is what remains.
-            self._factorize(term)
-        else:
-            return subspace.current_step(is_solved=False)
-        return subspace.current_step()
+    def start(self, term: Regularizer) -> None:
+        if not self.subspace.size:
+            self.subspace.add(self._metric.solve(self._g).copy())
+        self.subspace.minimize(term, clearance=_CLEARANCE)
 
-    def inverse(self) -> LinearMap | None:
-        return self._factors.latest if self._is_current else None
-
-    def _converge(self, term: Regularizer, accuracy: float) -> bool:
+    def converge(self, term: Regularizer, accuracy: float) -> bool:
         """Iterate with the latest factor, for as long as that beats making a new one."""
-        factors, subspace = self._factors, self._subspace
+        factors, subspace = self._factors, self.subspace
         assert factors.latest is not None
-        budget = max(self._budget, 3.0)
+        budget, accuracy = max(self._budget, 3.0), min(accuracy, _LOOSEST)
         first = math.inf
         for count in range(int(2 * budget)):
             residual = subspace.residual()
@@ -103,14 +86,46 @@ class Factored(Model):
 
     def _is_as_good_as_exact(self) -> bool:
         """Tell whether one solve gave a Newton step that the term hardly changes."""
-        subspace = self._subspace
+        subspace = self.subspace
         held = subspace.multiplier * subspace.length * subspace.length
         is_below = self._is_current and self._factors.shift <= subspace.multiplier
         return is_below and held <= 0.01 * subspace.decrease
 
+
+class Factored(Preconditioning, Model):
+    """Makes a new factor, at the subspace's multiplier, once the iterations left would cost more."""
+
+    def __init__(
+        self, hessian: Explicit, g: Array, metric: Metric, factors: Factors, start: Array | None
+    ) -> None:
+        self._hessian, self._cost = hessian, factors.cost(hessian)
+        factorization, solve = self._cost
+        iteration = costs.subspace_iteration(hessian.n, solve, costs.product(hessian))
+        super().__init__(hessian, g, metric, factors, min(factorization / iteration, 20.0))
+        if start is not None:
+            self.subspace.add(start.copy())
+
+    def step(self, term: Regularizer, accuracy: float) -> Step:
+        factors = self._factors
+        self.start(term)
+        if not (self._is_current or (self._budget > 2 and factors.is_of_use(self._hessian.n))):
+            self._factorize(term)
+        for _ in range(_MAX_FACTORIZATIONS):
+            if self.converge(term, accuracy):
+                break
+            if self._is_current and factors.shift / 2 <= self._next_shift() <= 2 * factors.shift:
+                break  # The factor is as good as it can be, so rounding is what remains.
+            self._factorize(term)
+        else:
+            return self.subspace.current_step(is_solved=False)
+        return self.subspace.current_step()
+
+    def inverse(self) -> LinearMap | None:
+        return self._factors.latest if self._is_current else None
+
     def _next_shift(self) -> float:
         """Return the subspace's multiplier, kept safely beyond what is known of the pole."""
-        subspace, factors = self._subspace, self._factors
+        subspace, factors = self.subspace, self._factors
         shift = max(subspace.multiplier, 2 * subspace.pole)
         if not self._is_current:
             return max(shift, factors.safe_shift)
@@ -129,7 +144,7 @@ class Factored(Model):
                 else:
                     factors.safe_shift = min(factors.safe_shift, shift) * factors.decay
                     factors.decay /= 2
-                self._is_current = True
+                factors.latest_cost, self._is_current = self._cost, True
                 return
             self._too_small = shift
             shift = min(max(shift * 4.0 * 2.0**failures, self._least_shift(term)), known)

@@ -7,6 +7,7 @@ small multiple of the best one's work.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,8 @@ from .._regularizers import Regularizer
 from .._secular import SmallDense, Woodbury
 from .base import Model, Step
 from .direct import Direct
-from .factored import Factored, Factors
+from .factored import Factored, Factors, Preconditioning
+from .handover import Attempt, Handover
 from .krylov import Krylov
 from .subspace import Preconditioned
 
@@ -31,7 +33,9 @@ SMALL = 120
 _EXACTNESS = 2.0
 # Products with stored entries are cheap beside a Hessian, so they are solved at least this well.
 _STORED_ACCURACY = 1e-2
-_LEAST_PRODUCTS_BEFORE_DISCOVERY = 20
+# Empirical: the first survey takes as long as this many products, most of it in our own code.
+_LEAST_PRODUCTS_BEFORE_DISCOVERY = 40
+_MOST_ITERATIONS = 100
 
 
 @dataclass
@@ -47,7 +51,8 @@ class Planner:
     # Products in the last Krylov step, and in all of them since discovery was last tried.
     krylov_need: float = 0.0
     krylov_spent: float = 0.0
-    krylov_step: Array | None = None
+    # How far a model got before it gave up: the best guess at the multiplier to factorize with.
+    abandoned_step: Array | None = None
     path: str = "none"
 
 
@@ -77,6 +82,8 @@ class Site:
         """Return the model with the gradient `g`, which has an entry for each free variable."""
         planner = self.planner
         if planner.discovery and self._discovery_pays():
+            if free is None and (attempt := self._old_factor_attempt(g)):
+                return Handover(attempt, partial(self.model, g))
             self._discover()
         hessian, metric = self.on(free)
         if self.preconditioner is not None:
@@ -93,10 +100,10 @@ class Site:
             if self._factorization_price(hessian) <= _EXACTNESS * planner.krylov_need:
                 backend = planner.factors.backend_name(hessian)
                 planner.path = f"discovered {backend}" if self.is_discovered else backend
-                start, planner.krylov_step = planner.krylov_step, None
+                start, planner.abandoned_step = planner.abandoned_step, None
                 return Factored(hessian, g, metric, planner.factors, start)
         planner.path = "discovered krylov" if self.is_discovered else "krylov"
-        return _KrylovFirst(self, hessian, g, metric, free)
+        return Handover(self._krylov_attempt(hessian, g, metric), partial(self.model, g, free))
 
     def negative_curvature(self, free: Array | None, steps: int) -> Array | None:
         """Return a direction of negative curvature in the free variables, if one is found."""
@@ -115,19 +122,60 @@ class Site:
                 return direction
         return curvature.by_lanczos(hessian, noise, steps, start())
 
-    def krylov_budget(self, hessian: Hessian, metric: Metric) -> float:
-        """Return the products after which a Krylov step gives way to something better."""
-        if isinstance(hessian, Explicit):
-            can_factorize = metric.can_factorize
-            return self._factorization_price(hessian) / _EXACTNESS if can_factorize else math.inf
-        return self._discovery_price() - self._discovery_credit()
-
-    def escalate(self) -> bool:
-        """Prepare a better model than a Krylov one that ran out of budget, if there is one."""
-        return isinstance(self.hessian, Explicit) or self._discover()
-
     def product_limit(self, n: int) -> int:
         return self.planner.max_products or 10 * n + 50
+
+    def _krylov_attempt(self, hessian: Hessian, g: Array, metric: Metric) -> Attempt:
+        """Return Krylov steps, which give up once something better is at hand for the same cost."""
+        planner, krylov = self.planner, Krylov(hessian, g, metric, self.product_limit(g.size))
+
+        def converges(term: Regularizer, accuracy: float) -> bool:
+            before = krylov.lanczos.size
+            if isinstance(hessian, Explicit):
+                price = self._factorization_price(hessian) if metric.can_factorize else math.inf
+                budget, accuracy = price / _EXACTNESS, min(accuracy, _STORED_ACCURACY)
+                is_done = krylov.converge(term, accuracy, budget, max(budget / 4, 10))
+            else:
+                budget = self._discovery_price() - self._discovery_credit()
+                is_done = krylov.converge(term, accuracy, before + budget)
+            size = krylov.lanczos.size
+            planner.krylov_spent += size - before
+            planner.krylov_need = size if is_done else max(size, budget) + 1
+            return is_done
+
+        def attempt(term: Regularizer, accuracy: float) -> Step | None:
+            while not converges(term, accuracy):
+                if isinstance(hessian, Explicit):
+                    planner.abandoned_step = krylov.current_step().s
+                    return None
+                if isinstance(self.hessian, Explicit) or self._discover():
+                    return None
+            return krylov.current_step()
+
+        return attempt
+
+    def _old_factor_attempt(self, g: Array) -> Attempt | None:
+        """Return steps that an earlier Hessian's factor preconditions, if they may spare a recovery."""
+        planner, factors, n = self.planner, self.planner.factors, g.size
+        if not factors.is_of_use(n) or self.preconditioner is not None:
+            return None
+        factorization, solve = factors.latest_cost
+        product = costs.user_product(n)
+        # Assembling the matrix costs about as much as its products.
+        renewal = factorization + 2 * self._discovery_price() * product
+        budget = min(renewal / costs.subspace_iteration(n, solve, product), _MOST_ITERATIONS)
+        if budget <= 2:
+            return None
+        steps = Preconditioning(self.hessian, g, self.metric, factors, budget)
+
+        def attempt(term: Regularizer, accuracy: float) -> Step | None:
+            steps.start(term)
+            if steps.converge(term, accuracy):
+                return steps.subspace.current_step()
+            factors.is_worn, planner.abandoned_step = True, steps.subspace.current_step().s
+            return None
+
+        return attempt
 
     def _factorization_price(self, hessian: Explicit) -> float:
         """Return the cost of a factorization in products, or zero if it is always the way."""
@@ -172,47 +220,3 @@ class Site:
 def restricted(operator: LinearMap, n: int, free: Array | None) -> LinearMap:
     """Return the principal part of `operator` on the indices `free`, or all of it for None."""
     return operator if free is None else Products(operator, n).restrict(free).dot
-
-
-class _KrylovFirst(Model):
-    """Krylov steps, which hand over to the site's next choice when they run out of budget."""
-
-    def __init__(
-        self, site: Site, hessian: Hessian, g: Array, metric: Metric, free: Array | None
-    ) -> None:
-        self._site, self._hessian, self._g, self._metric, self._free = (
-            site,
-            hessian,
-            g,
-            metric,
-            free,
-        )
-        self._krylov = Krylov(hessian, g, metric, site.product_limit(g.size))
-        self._successor: Model | None = None
-
-    def step(self, term: Regularizer, accuracy: float) -> Step:
-        site, planner = self._site, self._site.planner
-        is_stored = isinstance(self._hessian, Explicit)
-        wanted = min(accuracy, _STORED_ACCURACY) if is_stored else accuracy
-        while self._successor is None:
-            lanczos = self._krylov.lanczos
-            before = lanczos.size
-            budget = site.krylov_budget(self._hessian, self._metric)
-            if is_stored:
-                is_done = self._krylov.converge(term, wanted, budget, max(budget / 4, 10))
-            else:
-                is_done = self._krylov.converge(term, wanted, before + budget)
-            planner.krylov_spent += lanczos.size - before
-            planner.krylov_need = lanczos.size if is_done else max(lanczos.size, budget) + 1
-            if is_done:
-                return self._krylov.current_step()
-            if site.escalate():
-                if is_stored:
-                    # The step so far is the best guess at the multiplier to factorize with.
-                    planner.krylov_step = self._krylov.current_step().s
-                self._successor = site.model(self._g, self._free)
-                del self._krylov, lanczos  # The basis may be most of the memory in use.
-        return self._successor.step(term, accuracy)
-
-    def inverse(self) -> LinearMap | None:
-        return self._successor.inverse() if self._successor else None
