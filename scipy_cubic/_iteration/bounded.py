@@ -9,7 +9,8 @@ from .._linalg.vectors import Array, dot, norm
 from .._problem.box import Box
 from .._problem.objective import Point
 from ..subproblem._models.base import Model, Step
-from ..subproblem._models.planner import SMALL, Site
+from ..subproblem._models.planner import SMALL
+from ..subproblem._models.site import Site
 from ..subproblem._regularizers import Regularizer
 
 # Builds the model with a given gradient on the given free variables, or on all for None.

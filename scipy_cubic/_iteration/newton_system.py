@@ -26,8 +26,7 @@ class NewtonSystem:
     def __init__(self, second_order: SecondOrder, point: Point) -> None:
         self._site = site = second_order.site(point)
         self._g, self._accuracy = point.g, second_order.accuracy
-        self._limit = site.product_limit(point.g.size)
-        site.hessian.interrupt = site.planner.interrupt
+        self._limit = site.planner.product_limit(point.g.size)
 
     def definite_step(self, shift: float) -> Step | None:
         """Return the solution, or None if the matrix shows that it is not positive definite."""

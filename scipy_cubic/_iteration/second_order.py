@@ -16,7 +16,8 @@ from .._problem.sources import own_approximation
 from .._problem.status import NO_PROGRESS, Stop
 from ..subproblem._models.base import Model, Step, measured
 from ..subproblem._models.direct import Direct
-from ..subproblem._models.planner import Planner, Site, restricted
+from ..subproblem._models.planner import Planner
+from ..subproblem._models.site import Site
 from ..subproblem._registry import make_solver
 from .bounded import BoxModel, feasible_negative_curvature
 from .verification import HessianWatch
@@ -112,6 +113,8 @@ class SecondOrder:
             self.source.observe(old, new)
         elif self.last_step and self._watch.is_suspicious(old, new, self.last_step):
             self._verify(old)
+        if self.planner.secants:
+            self.planner.secants.add(new.x - old.x, new.g - old.g)
         # A direct solve is exact anyway.
         if self._problem.options.inexact and type(self._model) is not Direct:
             # The forcing term falls with the gradient's own rate, which makes convergence
@@ -156,7 +159,7 @@ class SecondOrder:
             "scipy_cubic.diagnostics.check_derivatives tests the derivatives."
         )
         self.source = own_approximation(self._objective, self._problem.options)
-        self._point = self.latest = self.planner.discovery = None
+        self._point = self.latest = self.planner.discovery = self.planner.secants = None
 
     def _model_on(self, g: Array, free: Array | None) -> Model:
         site, name = self.latest, self._problem.options.subproblem
@@ -165,7 +168,7 @@ class SecondOrder:
             return site.model(g, free)
         self.planner.path = name
         hessian, metric = site.on(free)
-        inverse = site.preconditioner and restricted(site.preconditioner, site.hessian.n, free)
+        inverse = site.preconditioner_on(free)
         return make_solver(name, hessian, g, metric, inverse, self.rng(), self.planner.factors)
 
 

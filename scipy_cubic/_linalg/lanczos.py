@@ -14,7 +14,7 @@ from .vectors import EPS, Array, LinearMap, add_multiple, dot
 BASIS_BYTES = 2**28
 # Up to this order, full re-orthogonalization costs little more than the interpreter does, and
 # it ends the process within n steps however ill-conditioned the matrix is.
-_REORTHOGONALIZE_UP_TO = 400
+REORTHOGONALIZE_UP_TO = 400
 
 # A Lanczos vector q, its image B q, and the previous vector's image.
 _State = tuple[Array, Array, Array | None]
@@ -40,7 +40,7 @@ class Lanczos:
         self._n = n = start.size
         self._capacity = max(BASIS_BYTES // (8 * n), 2)
         self._basis: list[Array] = []
-        self._orthogonal = np.empty((n, n)) if n <= _REORTHOGONALIZE_UP_TO else None
+        self._orthogonal = np.empty((n, n)) if n <= REORTHOGONALIZE_UP_TO else None
         is_shared = self._orthogonal is None or metric is EUCLIDEAN
         self._images: Any = self._orthogonal if is_shared else np.empty((n, n))
         self.diagonal: list[float] = []

@@ -9,7 +9,8 @@ from scipy.optimize import HessianUpdateStrategy
 
 from .._linalg import dense
 from .._linalg.convert import as_hessian
-from .._linalg.forms import Dense, Explicit, Hessian, LowRank
+from .._linalg.forms import Dense, Explicit, Hessian
+from .._linalg.secants import Secants
 from .._linalg.vectors import Array, all_finite, dot, norm
 from .hessians import Differenced, Source
 from .objective import Objective, Point
@@ -142,51 +143,19 @@ class LimitedMemory(_Estimated):
 
     def __init__(self, exact: Source, n: int, memory: int) -> None:
         super().__init__(exact)
-        # Steps are in the even rows and changes of the gradient in the odd ones, as a ring.
-        self._pairs = np.empty((2 * memory, n))
-        self._gram = np.empty((2 * memory, 2 * memory))
-        self._memory, self._stored, self._steps = memory, 0, 0
+        self._secants, self._steps = Secants(n, memory), 0
 
     def _estimate_at(self, point: Point) -> Hessian:
-        return self._compact_form(_first_scale(point))
+        return self._secants.matrix(_first_scale(point))
 
     def observe(self, old: Point, new: Point) -> None:
         self._steps += 1
         self.is_estimate = self.is_estimate and self._steps < self._PATIENCE
-        s, y = new.x - old.x, new.g - old.g
-        length = norm(s)
-        if not (self.is_estimate and 1e-10 * length * norm(y) < dot(s, y) < math.inf):
-            return
-        slot = 2 * (self._stored % self._memory)
-        self._stored += 1
-        size = 2 * min(self._stored, self._memory)
-        self._pairs[slot], self._pairs[slot + 1] = s / length, y / length
-        for row in slot, slot + 1:
-            products = self._pairs[:size].dot(self._pairs[row])
-            self._gram[row, :size] = self._gram[:size, row] = products
+        if self.is_estimate:
+            self._secants.add(new.x - old.x, new.g - old.g)
 
     def estimate(self) -> Array | None:
-        n = self._pairs.shape[1]
-        if n > DENSE_RESULT_LIMIT:
+        if (n := self._secants.n) > DENSE_RESULT_LIMIT:
             return None
-        form = self._compact_form(1.0)
+        form = self._secants.matrix()
         return np.array([form.dot(column) for column in np.eye(n)])
-
-    def _compact_form(self, first_scale: float) -> LowRank:
-        """Return equation 3.5 of Byrd, Nocedal and Schnabel (1994), with S left unscaled."""
-        count = min(self._stored, self._memory)
-        if not count:
-            return LowRank(
-                first_scale, np.zeros((1, self._pairs.shape[1])), np.eye(1), np.zeros((1, 1))
-            )
-        gram = self._gram[: 2 * count, : 2 * count]
-        age = (self._stored - 1 - np.arange(count)) % self._memory
-        newest = 2 * int(age.argmin())
-        scale = gram[newest + 1, newest + 1] / gram[newest, newest + 1]
-        crossed = gram[::2, 1::2]
-        middle = np.zeros_like(gram)
-        middle[::2, ::2] = gram[::2, ::2] / scale
-        middle[::2, 1::2] = np.where(age[:, None] < age, crossed, 0.0) / scale
-        middle[1::2, ::2] = middle[::2, 1::2].T
-        middle[1::2, 1::2] = -np.diag(crossed.diagonal())
-        return LowRank(float(scale), self._pairs[: 2 * count], middle, gram)

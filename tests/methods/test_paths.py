@@ -123,3 +123,17 @@ def test_workers_give_the_same_bits(workers, derivatives):
     )
     assert shared.x.tolist() == alone.x.tolist()
     assert (shared.nfev, shared.njev) == (alone.nfev, alone.njev)
+
+
+@pytest.mark.parametrize("method", [arc, trust_region])
+def test_a_far_minimizer_of_a_quadratic_takes_few_steps(method):
+    matrix, centre = np.diag(np.logspace(-3, 3, 6)), np.full(6, 1e5)
+    result = minimize(
+        lambda x: (x - centre) @ matrix @ (x - centre) / 2,
+        centre + np.eye(6)[0] - 1e5,
+        jac=lambda x: matrix @ (x - centre),
+        hess=lambda x: matrix,
+        method=method,
+    )
+    np.testing.assert_allclose(result.x, centre)
+    assert result.nit <= 4

@@ -11,10 +11,13 @@ from scipy_cubic._linalg import lanczos
 from scipy_cubic._linalg.forms import Products, explicit
 from scipy_cubic._linalg.metric import EUCLIDEAN, as_metric
 from scipy_cubic.subproblem import Cubic, Power, TrustRegion, solve
+from scipy_cubic.subproblem._models import site
 from scipy_cubic.subproblem._models.base import SLACK
+from scipy_cubic.subproblem._models.conjugate import Conjugate
 from scipy_cubic.subproblem._models.factored import Factored, Factors
 from scipy_cubic.subproblem._models.krylov import Krylov
-from scipy_cubic.subproblem._models.planner import Planner, Site
+from scipy_cubic.subproblem._models.planner import Planner
+from scipy_cubic.subproblem._models.site import Site
 from scipy_cubic.subproblem._models.subspace import Preconditioned
 from tests import problems
 
@@ -26,8 +29,27 @@ def second_difference(shift, n=N):
     return sparse.diags_array([-1.0, 2.0 + shift, -1.0], offsets=[-1, 0, 1], shape=(n, n)).tocsr()
 
 
+class Unbudgeted:
+    """A Krylov process as a model."""
+
+    def __init__(self, process):
+        self._process = process
+
+    def step(self, term, accuracy):
+        assert self._process.converge(term, accuracy, np.inf)
+        return self._process.current_step()
+
+
+def krylov(*arguments):
+    return Unbudgeted(Krylov(*arguments))
+
+
+def conjugate(H, limit=10 * N):
+    return Unbudgeted(Conjugate(H, G, lambda v: v / np.linspace(1, 3, N), limit))
+
+
 MODELS = {
-    "krylov": lambda H, metric: Krylov(H, G, metric, 10 * N),
+    "krylov": lambda H, metric: krylov(H, G, metric, 10 * N),
     "factored": lambda H, metric: Factored(H, G, metric, Factors(), None),
     "preconditioned": lambda H, metric: Preconditioned(H, G, metric, lambda v: v / 2, 10 * N),
 }
@@ -59,7 +81,8 @@ def test_a_free_step_is_the_newton_step(name):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda H: Krylov(H, G, EUCLIDEAN, 3),
+        lambda H: krylov(H, G, EUCLIDEAN, 3),
+        lambda H: conjugate(H, 3),
         lambda H: Preconditioned(H, G, EUCLIDEAN, np.copy, 3),
     ],
 )
@@ -79,12 +102,49 @@ def test_a_tighter_term_reuses_the_work(name):
     assert hessian.products - before <= before / 2 + 1
 
 
+@pytest.mark.parametrize("shift", [1e-2, 0.0, -1.0])
+@pytest.mark.parametrize("term", [Cubic(0.1), Power(0.01, 4, 30.0), TrustRegion(5.0)], ids=repr)
+def test_a_held_conjugate_step_beats_the_cauchy_step(shift, term):
+    matrix = second_difference(shift)
+    step = conjugate(explicit(matrix)).step(term, 1e-3)
+    s = step.s
+    assert not step.is_solved
+    assert step.norm == pytest.approx(np.linalg.norm(s)) and step.norm <= 1.02 * term.radius
+    assert step.decrease == pytest.approx(-G @ s - s @ (matrix @ s) / 2, rel=1e-6)
+    assert term.value(step.norm) - step.decrease < solve(matrix, G, term, method="cauchy").fun
+
+
+def test_conjugate_steps_resume_under_a_looser_term_and_reuse_their_work_under_a_tighter():
+    matrix = second_difference(1e-2)
+    hessian, newton = explicit(matrix), np.linalg.solve(matrix.toarray(), -G)
+    model, length = conjugate(hessian), np.linalg.norm(newton)
+    assert not model.step(TrustRegion(length / 2), 1e-10).is_solved
+    step = model.step(TrustRegion(1e9), 1e-10)
+    assert step.is_solved
+    np.testing.assert_allclose(step.s, newton, atol=1e-6)
+    assert step.decrease == pytest.approx(-G @ newton / 2)
+    before = hessian.products
+    for share in 0.5, 0.1:
+        assert model.step(TrustRegion(share * length), 0.1).norm == pytest.approx(
+            share * length, rel=0.02
+        )
+    assert hessian.products - before <= 3
+
+
+@pytest.mark.parametrize("inverse", [np.negative, lambda v: v * np.nan])
+def test_a_spoilt_preconditioner_leaves_the_cauchy_step(inverse):
+    matrix, term = second_difference(1e-2), TrustRegion(1e9)
+    step = Unbudgeted(Conjugate(explicit(matrix), G, inverse, N)).step(term, 1e-3)
+    assert not step.is_solved
+    np.testing.assert_allclose(step.s, -(G @ G) / (G @ (matrix @ G)) * G)
+
+
 def test_a_basis_beyond_the_memory_cap_gives_the_same_step(monkeypatch):
     n = 1000
     matrix, g = second_difference(1e-2, n), np.ones(n)
-    whole = Krylov(explicit(matrix), g, EUCLIDEAN, n).step(TrustRegion(1e9), 1e-8)
+    whole = krylov(explicit(matrix), g, EUCLIDEAN, n).step(TrustRegion(1e9), 1e-8)
     monkeypatch.setattr(lanczos, "BASIS_BYTES", 8 * n * 10)
-    capped = Krylov(explicit(matrix), g, EUCLIDEAN, n).step(TrustRegion(1e9), 1e-8)
+    capped = krylov(explicit(matrix), g, EUCLIDEAN, n).step(TrustRegion(1e9), 1e-8)
     assert np.array_equal(capped.s, whole.s)
 
 
@@ -100,7 +160,7 @@ def test_an_old_factor_serves_a_nearby_hessian():
 
 
 def path_for(hessian, *, discover=True):
-    planner = Planner(lambda: np.random.default_rng(0), discover, None)
+    planner = Planner(lambda: np.random.default_rng(0), discover, None, None)
     g = np.random.default_rng(1).normal(size=hessian.n)
     step = Site(planner, hessian, EUCLIDEAN, None).model(g).step(TrustRegion(1e12), 1e-8)
     assert np.linalg.norm(hessian.dot(step.s) + g) < 1e-6 * np.linalg.norm(g)
@@ -141,3 +201,45 @@ def test_a_good_preconditioner_saves_products():
     assert helped.success
     assert helped.fun == pytest.approx(plain.fun, rel=1e-10)
     assert helped.nhev < plain.nhev / 2
+
+
+def quartic_with(matrix):
+    """Return the arguments of a convex problem whose Hessian changes a little at every step."""
+    b = matrix @ np.ones(matrix.shape[0]) + 1e-3
+    return {
+        "fun": lambda x: x @ (matrix @ x) / 2 - b @ x + 1e-3 * np.sum(x**4) / 4,
+        "x0": np.zeros(b.size),
+        "jac": lambda x: matrix @ x - b + 1e-3 * x**3,
+        "hessp": lambda x, v: matrix @ v + 3e-3 * x**2 * v,
+        "method": arc,
+    }
+
+
+def test_an_old_factor_puts_off_a_dear_recovery():
+    n = 500
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
+    matrix = rotation * np.logspace(-2, 5, n) @ rotation.T
+    result = minimize(**quartic_with((matrix + matrix.T) / 2), tol=1e-9)
+    assert result.success
+    np.testing.assert_allclose(result.x, 1.0, atol=1e-6)
+    assert result.hessian_path == "discovered dense"
+    assert result.nit >= 4
+    assert result.nhev < 3 * n
+
+
+def test_earlier_steps_precondition_products(monkeypatch):
+    weights = np.arange(1.0, 2001)
+    arguments = {
+        "fun": lambda x: (weights @ x**2) ** 2,
+        "x0": np.ones(weights.size),
+        "jac": lambda x: 4 * (weights @ x**2) * weights * x,
+        "hessp": lambda x, v: 4 * weights * ((weights @ x**2) * v + 2 * (weights * x) @ v * x),
+        "method": arc,
+        "options": {"gtol": 1e-8, "discover": False},
+    }
+    helped = minimize(**arguments)
+    monkeypatch.setattr(site, "REORTHOGONALIZE_UP_TO", np.inf)
+    plain = minimize(**arguments)
+    assert helped.success and plain.success
+    assert np.linalg.norm(arguments["jac"](helped.x)) <= 1e-8
+    assert helped.nhev < 0.8 * plain.nhev

@@ -13,6 +13,8 @@ from .subspace import Subspace
 
 _MAX_FACTORIZATIONS = 8
 _MAX_FAILURES = 200
+# An old factor is tried only if a new one costs more iterations than this.
+LEAST_BUDGET = 2
 # Empirical: the relative error in the energy norm, before one last iteration, that costs no extra
 # Hessians.
 _LOOSEST = 0.1
@@ -93,7 +95,7 @@ class Preconditioning:
 
 
 class Factored(Preconditioning, Model):
-    """Makes a new factor, at the subspace's multiplier, once the iterations left would cost more."""
+    """Factorizes anew, at the subspace's multiplier, once more iterations would cost more."""
 
     def __init__(
         self, hessian: Explicit, g: Array, metric: Metric, factors: Factors, start: Array | None
@@ -108,7 +110,9 @@ class Factored(Preconditioning, Model):
     def step(self, term: Regularizer, accuracy: float) -> Step:
         factors = self._factors
         self.start(term)
-        if not (self._is_current or (self._budget > 2 and factors.is_of_use(self._hessian.n))):
+        if not (
+            self._is_current or (self._budget > LEAST_BUDGET and factors.is_of_use(self._hessian.n))
+        ):
             self._factorize(term)
         for _ in range(_MAX_FACTORIZATIONS):
             if self.converge(term, accuracy):

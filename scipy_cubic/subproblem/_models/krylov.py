@@ -10,27 +10,27 @@ from ..._linalg.metric import Metric
 from ..._linalg.vectors import Array, dot
 from .._regularizers import Regularizer
 from .._secular import Tridiagonal
-from .base import Model, Step
+from .base import Step
 
 # The projected problem is solved again after the basis has grown by this fraction, which keeps
 # its total cost linear in the number of products.
 _GROWTH = 0.125
 
 
-class Krylov(Model):
+class Krylov:
     """Lanczos steps with an exact projected solve (Gould, Lucidi, Roma and Toint, 1999)."""
 
     def __init__(self, hessian: Hessian, g: Array, metric: Metric, limit: int) -> None:
-        self.lanczos = Lanczos(hessian.dot, g, metric)
-        self.multiplier = 0.0
+        self._lanczos = Lanczos(hessian.dot, g, metric)
+        self._multiplier = 0.0
         self._g = g
         self._limit = limit
         self._is_solved = True
         self._coordinates = np.zeros(0)
 
-    def step(self, term: Regularizer, accuracy: float) -> Step:
-        self.converge(term, accuracy, math.inf)
-        return self.current_step()
+    @property
+    def size(self) -> int:
+        return self._lanczos.size
 
     def converge(
         self, term: Regularizer, accuracy: float, budget: float, patience: float = math.inf
@@ -39,17 +39,17 @@ class Krylov(Model):
 
         From `patience` vectors on, also return False if the rate so far needs twice the budget.
         """
-        lanczos = self.lanczos
+        lanczos = self._lanczos
         if lanczos.start_norm == 0:
             return True
         if not lanczos.size:
             lanczos.advance(1)
         size, gain, least = 0, 0.0, math.inf
         while True:
-            residual = self.project(term, 0.01)
+            residual = self._project(term, 0.01)
             self._is_solved = lanczos.exhausted or residual <= accuracy * lanczos.start_norm
             y = self._coordinates
-            pull, held = -lanczos.start_norm * y[0], self.multiplier * dot(y, y)
+            pull, held = -lanczos.start_norm * y[0], self._multiplier * dot(y, y)
             added, gain = pull + held - gain, pull + held
             # While the term holds the step back, the model is too rough to be worth solving well.
             # Stop once the last vectors gained less than the average one (Nash and Sofer, 1990).
@@ -62,12 +62,12 @@ class Krylov(Model):
                 return False
             lanczos.advance(min(1 + int(_GROWTH * size), self._limit - size))
 
-    def project(self, term: Regularizer, slack: float) -> float:
+    def _project(self, term: Regularizer, slack: float) -> float:
         """Solve on the present basis, and return the norm of the full problem's residual."""
-        lanczos = self.lanczos
+        lanczos = self._lanczos
         couplings = np.array(lanczos.off_diagonal)
         system = Tridiagonal(np.array(lanczos.diagonal), couplings[:-1], lanczos.start_norm)
-        self._coordinates, _, self.multiplier = system.minimize(term, slack, self.multiplier)
+        self._coordinates, _, self._multiplier = system.minimize(term, slack, self._multiplier)
         return abs(couplings[-1] * self._coordinates[-1])
 
     def current_step(self) -> Step:
@@ -75,12 +75,12 @@ class Krylov(Model):
         y = self._coordinates
         if not y.size:
             return Step.zero(self._g.size)
-        squared, slope = dot(y, y), self.lanczos.start_norm * float(y[0])
-        curvature = -slope - self.multiplier * squared
+        squared, slope = dot(y, y), self._lanczos.start_norm * float(y[0])
+        curvature = -slope - self._multiplier * squared
         return Step(
-            self.lanczos.expand(y),
+            self._lanczos.expand(y),
             math.sqrt(squared),
-            self.multiplier,
+            self._multiplier,
             slope,
             curvature,
             self._is_solved,

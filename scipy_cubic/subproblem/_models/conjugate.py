@@ -1,0 +1,81 @@
+"""Newton steps by conjugate gradients, preconditioned with the curvature of earlier steps."""
+
+import math
+
+import numpy as np
+
+from ..._linalg.forms import Hessian
+from ..._linalg.metric import EUCLIDEAN
+from ..._linalg.vectors import Array, LinearMap, add_multiple, dot, norm
+from .._regularizers import Regularizer
+from .base import Step
+from .subspace import Subspace
+
+
+class Conjugate:
+    """Follows the path of conjugate gradients for as long as it lowers the model with its term.
+
+    A preconditioner does not commute with the shift, so there is no Lanczos matrix to solve on.
+    Where the term holds the step back, the model is minimized on the span of g, the last iterate
+    and the next direction instead. It is used as `Krylov` is, with the Euclidean norm.
+    """
+
+    def __init__(self, hessian: Hessian, g: Array, inverse: LinearMap, limit: int) -> None:
+        self._hessian, self._g, self._inverse, self._limit = hessian, g, inverse, limit
+        self.size = 0
+        self._s, self._length, self._residual = np.zeros(g.size), 0.0, g.copy()
+        # The next direction, the residual's preconditioned square, and the direction's product.
+        self._direction, self._squared = np.zeros(g.size), math.inf
+        self._product: Array | None = None
+        self._subspace: Subspace | None = None
+        self._is_held = self._is_solved = False
+
+    def converge(self, term: Regularizer, accuracy: float, budget: float) -> bool:
+        """Iterate until the step is done, or return False at `budget` products."""
+        goal = accuracy * norm(self._g)
+        self._is_held = self._length > term.radius
+        while not self._is_held:
+            self._is_solved = norm(self._residual) <= goal
+            if self._is_solved or self.size >= self._limit:
+                return True
+            if self.size >= budget:
+                return False
+            self._is_held = not ((self._product is not None or self._turn()) and self._move(term))
+        if self._subspace is None:
+            self._subspace = Subspace(self._hessian, self._g, EUCLIDEAN)
+            for vector in self._s, self._direction, self._g:
+                self._subspace.add(vector.copy())
+        self._subspace.minimize(term)
+        return True
+
+    def current_step(self) -> Step:
+        if self._is_held and self._subspace:
+            return self._subspace.current_step(is_solved=False)
+        s, slope = self._s, dot(self._g, self._s)
+        return Step(s, self._length, 0.0, slope, dot(s, self._residual) - slope, self._is_solved)
+
+    def _turn(self) -> bool:
+        """Find the next direction and its product, unless rounding spoils the preconditioner."""
+        steepest = self._inverse(self._residual)
+        if not 0 < (squared := dot(self._residual, steepest)) < math.inf:
+            return False
+        self._direction *= squared / self._squared
+        add_multiple(steepest, self._direction, steepest.size, -1.0)
+        self._product, self._squared = self._hessian.dot(self._direction), squared
+        self.size += 1
+        return True
+
+    def _move(self, term: Regularizer) -> bool:
+        """Go to the minimum along the direction, unless there is none or the term forbids it."""
+        assert self._product is not None
+        if not (curvature := dot(self._direction, self._product)) > 0:
+            return False
+        distance, s = self._squared / curvature, self._s.copy()
+        add_multiple(self._direction, s, s.size, distance)
+        if not (length := norm(s)) <= term.radius:
+            return False
+        if not term.value(length) - term.value(self._length) <= distance * self._squared / 2:
+            return False
+        add_multiple(self._product, self._residual, s.size, distance)
+        self._s, self._length, self._product, self._subspace = s, length, None, None
+        return True

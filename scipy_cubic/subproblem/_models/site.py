@@ -1,0 +1,169 @@
+"""The Hessian at one point, and the choice of a model that suits its form and its price."""
+
+import math
+from functools import partial
+
+from ..._linalg import curvature
+from ..._linalg.cholesky import Factorizer
+from ..._linalg.forms import Dense, Explicit, Hessian, LowRank, Products, Sparse
+from ..._linalg.lanczos import REORTHOGONALIZE_UP_TO
+from ..._linalg.metric import EUCLIDEAN, Metric
+from ..._linalg.secants import Secants
+from ..._linalg.vectors import Array, LinearMap
+from .._regularizers import Regularizer
+from .._secular import SmallDense, Woodbury
+from .base import Model, Step
+from .conjugate import Conjugate
+from .direct import Direct
+from .factored import LEAST_BUDGET, Factored, Preconditioning
+from .handover import Attempt, Handover
+from .krylov import Krylov
+from .planner import SMALL, Planner
+from .subspace import Preconditioned
+
+# Products with stored entries are cheap beside a Hessian, so they are solved at least this well.
+_STORED_ACCURACY = 1e-2
+# Empirical: the earlier steps that precondition products. More save no further products.
+_SECANTS = 8
+
+
+class Site:
+    """Gives models for any gradient and any set of free variables."""
+
+    def __init__(
+        self, planner: Planner, hessian: Hessian, metric: Metric, preconditioner: LinearMap | None
+    ) -> None:
+        self.planner, self.hessian, self.metric = planner, hessian, metric
+        self.preconditioner = preconditioner
+        self._path_prefix = ""
+        # How far an attempt got: its successor's best guess at the multiplier to factorize with.
+        self._abandoned: Array | None = None
+        hessian.interrupt = planner.interrupt
+
+    def on(self, free: Array | None) -> tuple[Hessian, Metric]:
+        """Return the Hessian and the metric on the indices `free`, or whole for None."""
+        if free is None:
+            return self.hessian, self.metric
+        return self._restricted(free), self.metric.restrict(free)
+
+    def preconditioner_on(self, free: Array | None) -> LinearMap | None:
+        if free is None or self.preconditioner is None:
+            return self.preconditioner
+        return Products(self.preconditioner, self.hessian.n).restrict(free).dot
+
+    def model(self, g: Array, free: Array | None = None) -> Model:
+        """Return the model with the gradient `g`, which has an entry for each free variable."""
+        planner, start, self._abandoned = self.planner, self._abandoned, None
+        if planner.discovery and self._is_recoverable() and planner.recovery_pays():
+            if free is None and (attempt := self._with_old_factor(g)):
+                return Handover(attempt, partial(self.model, g))
+            self._discover()
+        hessian, metric = self.on(free)
+        if self.preconditioner and (inverse := self.preconditioner_on(free)):
+            planner.path = "preconditioned"
+            return Preconditioned(hessian, g, metric, inverse, planner.product_limit(g.size))
+        if isinstance(hessian, Explicit):
+            if g.size <= SMALL and metric is EUCLIDEAN:
+                planner.path = self._path_prefix + "dense"
+                return Direct(SmallDense(hessian.toarray(), g), planner.factors)
+            if metric.can_factorize and planner.factorization_pays(hessian):
+                planner.path = self._path_prefix + planner.factors.backend_name(hessian)
+                return Factored(hessian, g, metric, planner.factors, start)
+            attempt = self._on_entries(hessian, g, metric)
+        elif isinstance(hessian, LowRank) and metric is EUCLIDEAN:
+            planner.path = "limited-memory"
+            return Direct(Woodbury(hessian, g), Factorizer())
+        else:
+            attempt = self._on_products(hessian, g, metric)
+        planner.path = self._path_prefix + "krylov"
+        return Handover(attempt, partial(self.model, g, free))
+
+    def negative_curvature(self, free: Array | None, steps: int) -> Array | None:
+        """Return a direction of negative curvature in the free variables, if one is found."""
+        noise, planner = max(1e-9, 100 * self.hessian.precision), self.planner
+        hessian = self.hessian if free is None else self._restricted(free)
+
+        def start() -> Array:
+            return planner.rng().standard_normal(hessian.n)
+
+        if isinstance(hessian, Sparse) and hessian.n <= SMALL:
+            hessian = Dense(hessian.toarray())
+        if isinstance(hessian, Explicit) and planner.factorization_pays(hessian, steps):
+            direction = curvature.by_factorization(hessian, noise, planner.factors, start)
+            planner.factors.latest = None  # It was the equilibrated matrix's.
+            return direction
+        return curvature.by_lanczos(hessian, noise, steps, start())
+
+    def _on_entries(self, hessian: Explicit, g: Array, metric: Metric) -> Attempt:
+        """Return Krylov steps that give up when a factorization is clearly cheaper."""
+        planner = self.planner
+        krylov = Krylov(hessian, g, metric, planner.product_limit(g.size))
+        budget = planner.products_before_factorizing(hessian) if metric.can_factorize else math.inf
+
+        def attempt(term: Regularizer, accuracy: float) -> Step | None:
+            before, patience = krylov.size, max(budget / 4, 10)
+            if krylov.converge(term, min(accuracy, _STORED_ACCURACY), budget, patience):
+                planner.record_krylov(krylov.size - before, krylov.size)
+                return krylov.current_step()
+            planner.record_krylov(krylov.size - before, max(krylov.size, budget) + 1)
+            self._abandoned = krylov.current_step().s
+            return None
+
+        return attempt
+
+    def _on_products(self, hessian: Hessian, g: Array, metric: Metric) -> Attempt:
+        """Return Krylov steps that give up when they have paid for the Hessian's entries."""
+        planner, krylov = self.planner, self._krylov(hessian, g, metric)
+
+        def attempt(term: Regularizer, accuracy: float) -> Step | None:
+            while True:
+                before, budget = krylov.size, planner.products_before_discovery(self.hessian)
+                if krylov.converge(term, accuracy, before + budget):
+                    planner.record_krylov(krylov.size - before, krylov.size)
+                    return krylov.current_step()
+                planner.record_krylov(krylov.size - before, max(krylov.size, budget) + 1)
+                if self._discover():
+                    return None
+
+        return attempt
+
+    def _krylov(self, hessian: Hessian, g: Array, metric: Metric) -> Krylov | Conjugate:
+        """Precondition with the last steps' curvature, if possible (Morales and Nocedal, 2000)."""
+        planner, limit = self.planner, self.planner.product_limit(g.size)
+        # On fewer variables, an orthogonal basis ends within n products, which is worth more.
+        if hessian is self.hessian and metric is EUCLIDEAN and g.size > REORTHOGONALIZE_UP_TO:
+            if planner.secants is None:
+                planner.secants = Secants(g.size, _SECANTS)
+            elif inverse := Woodbury(planner.secants.matrix(), g).solver(0.0, 0.0):
+                return Conjugate(hessian, g, inverse, limit)
+        return Krylov(hessian, g, metric, limit)
+
+    def _with_old_factor(self, g: Array) -> Attempt | None:
+        """Return steps that an earlier Hessian's factor preconditions, to put off a recovery."""
+        planner, budget = self.planner, self.planner.iterations_before_recovery(g.size)
+        if budget <= LEAST_BUDGET:
+            return None
+        steps = Preconditioning(self.hessian, g, self.metric, planner.factors, budget)
+
+        def attempt(term: Regularizer, accuracy: float) -> Step | None:
+            steps.start(term)
+            if steps.converge(term, accuracy):
+                return steps.subspace.current_step()
+            planner.factors.is_worn = True
+            self._abandoned = steps.subspace.current_step().s
+            return None
+
+        return attempt
+
+    def _is_recoverable(self) -> bool:
+        return not isinstance(self.hessian, Explicit | LowRank)
+
+    def _discover(self) -> bool:
+        if (hessian := self.planner.discover(self.hessian)) is not None:
+            self.hessian, self._path_prefix = hessian, "discovered "
+        return hessian is not None
+
+    def _restricted(self, free: Array) -> Hessian:
+        hessian = self.hessian.restrict(free)
+        hessian.interrupt = self.planner.interrupt
+        return hessian
