@@ -12,6 +12,7 @@ from .._linalg.vectors import Breakdown
 from .._problem.objective import Point
 from .._problem.problem import Problem
 from .._problem.status import BAD_START, LINEAR_ALGEBRA, Stop
+from . import messages
 from .progress import Progress
 from .result import make_result
 from .second_order import SecondOrder
@@ -110,13 +111,11 @@ def _start(run: Run) -> Point:
     objective = run.objective
     point = run.progress.replace(objective.at(objective.nearest(run.problem.x0)))
     if not math.isfinite(point.f):
-        fault = f"fun is {point.f} at x0"
+        fault = f"fun is {point.f}"
     elif not objective.differentiate(point):
-        fault = (
-            f"{'jac' if objective.jac else 'The difference gradient of fun'} is not finite at x0"
-        )
+        fault = f"{'jac' if objective.jac else 'The difference gradient of fun'} is not finite"
     else:
         run.progress.begin()
         run.stopping.begin(point)
         return point
-    raise Stop(run.problem.caller, BAD_START, f"{fault}; a start with finite values is needed.")
+    raise Stop(run.problem.caller, BAD_START, messages.bad_start(fault))

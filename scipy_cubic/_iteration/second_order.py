@@ -19,6 +19,7 @@ from ..subproblem._models.direct import Direct
 from ..subproblem._models.planner import Planner
 from ..subproblem._models.site import Site
 from ..subproblem._registry import make_solver
+from . import messages
 from .bounded import BoxModel, feasible_negative_curvature
 from .verification import HessianWatch
 
@@ -137,7 +138,7 @@ class SecondOrder:
         self._recoveries += 1
         self._point = None
         if self._recoveries > _MAX_RECOVERIES:
-            message = f"No further progress is possible: {error.name} holds NaN or infinity."
+            message = messages.no_progress(f"{error.name} holds NaN or infinity")
             raise Stop(self._problem.caller, NO_PROGRESS, message)
         if self.source.function is not None and "value of hess" in error.name:
             self._replace_source("holds NaN or infinity")
@@ -154,10 +155,7 @@ class SecondOrder:
         return fault is not None
 
     def _replace_source(self, fault: str) -> None:
-        checks.warn(
-            f"The Hessian from hess or hessp {fault}. The run goes on with its own approximation. "
-            "scipy_cubic.diagnostics.check_derivatives tests the derivatives."
-        )
+        checks.warn(messages.replaced_hessian("from hess or hessp", fault))
         self.source = own_approximation(self._objective, self._problem.options)
         self._point = self.latest = self.planner.discovery = self.planner.secants = None
 

@@ -9,10 +9,12 @@ from .._problem.objective import Point
 from .._problem.problem import Problem
 from .._problem.status import LIMIT, NO_PROGRESS, SUCCESS, UNBOUNDED, Stop
 from ..subproblem._models.base import Step
-from . import rounding
+from . import messages, rounding
+from .messages import CHECK
 from .progress import Progress
 from .second_order import SecondOrder
 from .small_steps import TRUSTED_ACCURACY, XTOL, SmallSteps
+from .tolerance import GradientTolerance
 from .verification import beyond_inflection, gradient_is_wrong
 from .zoom import Zoom
 
@@ -20,7 +22,6 @@ from .zoom import Zoom
 # gets more tries, since a walk through the rounding errors may still reach it.
 _IDLE_BEFORE_PROBE, _IDLE_BEFORE_PROBE_WITH_GTOL, _MAX_IDLE = 2, 15, 40
 _FLAT_STEPS = 8
-_CHECK = "Test the derivatives with scipy_cubic.diagnostics.check_derivatives."
 
 
 class Stopping:
@@ -34,6 +35,7 @@ class Stopping:
         self._reach = self._size = largest(problem.x0)
         self._start_size = max(1.0, self._size)
         self._small_steps, self._zoom = SmallSteps(problem, second_order), Zoom(problem)
+        self._tolerance = GradientTolerance(problem)
         self._has_hessian = problem.source.function is not None
         self._idle = self._flat = self._noise_measurements = 0
         # Why the current point is a minimizer, once a rule other than `gtol` has found that.
@@ -42,8 +44,6 @@ class Stopping:
         # Set by a method whose search for a lower point met only values that are not finite.
         self.is_blocked = False
         self._is_jac_suspect = False
-        # The gradient norm to reach: `gtol`, less what the error of differences may hide.
-        self._target = self._options.gtol or 0.0
         self.max_idle = _MAX_IDLE
 
     def begin(self, point: Point) -> None:
@@ -54,7 +54,7 @@ class Stopping:
     def is_done(self, point: Point) -> bool:
         """Tell whether to propose no step from `point`."""
         gtol = self._options.gtol
-        if self._reason or self._gradient_norm(point) <= self._target:
+        if self._reason or self._tolerance.seems_met(point):
             return True
         if self._idle < (_IDLE_BEFORE_PROBE if gtol is None else _IDLE_BEFORE_PROBE_WITH_GTOL):
             return False
@@ -86,9 +86,9 @@ class Stopping:
             if (np.abs(step.s) <= EPS / 4 * np.maximum(np.abs(point.x), floor)).all():
                 return True
         if self._progress.nit >= self._maxiter:
-            message = f"The iteration limit (maxiter={self._maxiter:.0f}) was reached."
+            message = messages.iteration_limit(self._maxiter)
             if self._is_jac_suspect:
-                message += f" jac does not match the slope of fun. {_CHECK}"
+                message += f" jac does not match the slope of fun. {CHECK}"
             raise Stop(self._caller, LIMIT, message)
         return False
 
@@ -137,16 +137,15 @@ class Stopping:
     def reconsider(self, point: Point) -> Point | None:
         """Return `point` anew if better derivatives, or more tolerance of noise, may move it on."""
         objective, options = self._objective, self._options
-        differences, is_met = objective.differences, self._meets_gtol(point)
+        differences = objective.differences
         if (differences or options.gtol is None) and self._zoom.corrects(point, self._size):
             return self._anew(point)
         if differences:
             if differences.sharpen(point, options.gtol):
                 return self._anew(point)
-            is_met = self._meets_gtol(point)
-            if not is_met and self._target >= (norm := self._gradient_norm(point)) > 0:
-                self._target = norm / 4
+            if self._tolerance.tightens(point):
                 return point
+        is_met = self._tolerance.is_met(point)
         if (options.check_curvature or not is_met) and self._second_order.sharpen(
             point, is_final=True
         ):
@@ -185,42 +184,41 @@ class Stopping:
 
     def verdict(self, point: Point) -> tuple[int, str]:
         """Return the status and message for a point from which the method finds no step."""
-        gtol, norm = self._options.gtol, self._gradient_norm(point)
-        reason = (
-            f"the gradient norm is at most gtol={gtol:g}"
-            if self._meets_gtol(point)
-            else self._reason
-        )
+        gtol, differences, reason = self._options.gtol, self._objective.differences, self._reason
         if self.is_blocked:
-            return NO_PROGRESS, "No further progress is possible: fun or jac is not finite nearby."
-        is_stationary = norm == 0 and self._objective.differences is None
+            return NO_PROGRESS, messages.no_progress("fun or jac is not finite nearby")
+        if self._tolerance.is_met(point):
+            reason = f"the gradient norm is at most gtol={gtol:g}"
+        is_stationary = differences is None and self._tolerance.norm(point) == 0
         if reason is None and not is_stationary and self._size > 1e10 * self._start_size:
             return UNBOUNDED, self._unbounded(point)
         is_noise = reason is None and self._stalled_in_noise(point)
         if is_noise and gtol is None:
             reason = "the gradient is at rounding level"
-        differences = self._objective.differences
         if gtol is None and differences and not differences.is_reliable:
-            return NO_PROGRESS, (
-                "No further progress is possible: fun is too noisy, too coarsely rounded or not "
-                "smooth enough for differences to locate a minimizer. Give jac if you can."
+            return NO_PROGRESS, messages.no_progress(
+                "fun is too noisy, too coarsely rounded or not smooth enough for differences to "
+                "locate a minimizer. Give jac if you can"
             )
-        if reason is not None:
-            if self._gradient_is_wrong(point):
-                return NO_PROGRESS, f"jac is small where fun still falls, so it is wrong. {_CHECK}"
-            return SUCCESS, f"Optimization terminated successfully: {reason}."
-        reached = f"No further progress is possible: the gradient norm is {norm:.3g}"
-        if differences:
+        if reason is None:
+            return NO_PROGRESS, self._stall(point, is_noise)
+        if self._gradient_is_wrong(point):
+            return NO_PROGRESS, f"jac is small where fun still falls, so it is wrong. {CHECK}"
+        return SUCCESS, messages.success(reason)
+
+    def _stall(self, point: Point, is_noise: bool) -> str:
+        gtol, norm = self._options.gtol, self._tolerance.norm(point)
+        reached = f"the gradient norm is {norm:.3g}"
+        if differences := self._objective.differences:
             reached += f", give or take {np.linalg.norm(differences.error):.1g} from differencing"
         if is_noise or norm <= (gtol or 0.0):
-            return NO_PROGRESS, f"{reached}, and rounding errors keep it from gtol={gtol:g}."
+            reached += f", and rounding errors keep it from gtol={gtol:g}"
+            return messages.no_progress(reached)
+        message = messages.no_progress(f"{reached}, but no step lowers fun")
         causes = "fun may be noisy, not smooth, or not finite nearby"
         if self._objective.jac is None:
-            return NO_PROGRESS, f"{reached}, but no step lowers fun. {causes}."
-        return (
-            NO_PROGRESS,
-            f"{reached}, but no step lowers fun. jac may be wrong, or {causes}. {_CHECK}",
-        )
+            return f"{message} {causes}."
+        return f"{message} jac may be wrong, or {causes}. {CHECK}"
 
     def _gradient_is_wrong(self, point: Point) -> bool:
         if not self._options.check_curvature:
@@ -243,16 +241,6 @@ class Stopping:
         self._reason = self._is_noise = None
         self._small_steps.is_tested = self.is_blocked = False
 
-    def _gradient_norm(self, point: Point) -> float:
-        if self._options.norm == 2:
-            return point.optimality
-        return float(np.linalg.norm(self._objective.projected_gradient(point), self._options.norm))
-
-    def _meets_gtol(self, point: Point) -> bool:
-        gtol, differences = self._options.gtol, self._objective.differences
-        error = np.linalg.norm(differences.error, self._options.norm) if differences else 0.0
-        return gtol is not None and self._gradient_norm(point) + error <= gtol
-
     def _stalled_in_noise(self, point: Point) -> bool:
         if self._is_noise is None:
             reach = max(XTOL, 10 * self._objective.precision)
@@ -272,7 +260,4 @@ class Stopping:
         return largest(effect) <= self._flat_level(point)
 
     def _unbounded(self, point: Point) -> str:
-        return (
-            "The objective appears to be unbounded below, or to have no minimizer: "
-            f"fun has fallen to {point.f:.3g} and x has reached {self._size:.3g}."
-        )
+        return messages.unbounded(", or to have no minimizer", point.f, self._size)

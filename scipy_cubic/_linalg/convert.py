@@ -45,6 +45,11 @@ def is_ready(value: Any, shape: tuple[int, ...]) -> bool:
     return type(value) is np.ndarray and value.dtype is _FLOAT64 and value.shape == shape
 
 
+def is_single(value: Any) -> bool:
+    """Tell whether `value` is a float32 array or scalar, of NumPy or of a library like it."""
+    return getattr(getattr(value, "dtype", None), "char", None) == "f"
+
+
 def as_vector(value: Any, n: int, name: str) -> Array:
     """Return a copy of `value`, which may be a row, a column or a scalar, with shape ``(n,)``."""
     if is_ready(value, (n,)):

@@ -21,7 +21,7 @@ from .structure import Probe, SparseStructure, Structure, dense_structure
 from .survey import SAMPLE_SIZE, survey
 from .vectors import Array
 
-Hessian: TypeAlias = sparse.csr_array | Array
+_Matrix: TypeAlias = sparse.csr_array | Array
 
 # Empirical limits on the work of a whole run.
 _LARGEST_DENSE = 2000
@@ -38,7 +38,7 @@ class _Stage(NamedTuple):
     """A piece of work. Running it returns a verified Hessian, or else chooses the next stage."""
 
     price: float
-    run: Callable[[Inspector], Hessian | None]
+    run: Callable[[Inspector], _Matrix | None]
 
 
 _GIVEN_UP = _Stage(math.inf, lambda inspector: None)
@@ -65,7 +65,7 @@ class Discovery:
         """The products that the next call of `hessian` is expected to take; inf after giving up."""
         return self._stage.price
 
-    def hessian(self, probe: Probe) -> Hessian | None:
+    def hessian(self, probe: Probe) -> _Matrix | None:
         """Return the verified Hessian, or None if it cannot be had for a few times `price`."""
         inspector = Inspector(probe, self._n, self._precision, self._rng)
         allowance = 3 * (self.price + _SURVEY_PRICE)
@@ -142,7 +142,7 @@ class Discovery:
     def _recovery_stage(
         self, structure: Structure, after_failure: Callable[[Array, _Stage], _Stage]
     ) -> _Stage:
-        def run(inspector: Inspector) -> Hessian | None:
+        def run(inspector: Inspector) -> _Matrix | None:
             hessian = structure.recover(inspector.probe)
             wrong_rows = inspector.wrong_rows(hessian)
             if wrong_rows.size:

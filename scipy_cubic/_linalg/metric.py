@@ -86,7 +86,7 @@ class InverseOnly(Metric):
         return result
 
 
-def metric_root(squared: float) -> float:
+def _root(squared: float) -> float:
     """Return a norm from its square, whose sign is the only check on an operator's definiteness."""
     if squared < 0:
         raise ValueError("metric is not positive definite: it gives a vector a negative norm.")
@@ -101,7 +101,7 @@ def paired_norm(v: Array, image: Array) -> float:
     size, image_size = largest(v), largest(image)
     if not (size and image_size):
         return 0.0
-    return metric_root(dot(v / size, image / image_size)) * math.sqrt(size) * math.sqrt(image_size)
+    return _root(dot(v / size, image / image_size)) * math.sqrt(size) * math.sqrt(image_size)
 
 
 def as_metric(value: Any, n: int) -> Metric:

@@ -8,8 +8,7 @@ from .._iteration.control import Lipschitz
 from .._iteration.loop import solve
 from .._iteration.regularized import RegularizedSteps
 from .._problem import checks
-from .._problem.problem import read_problem
-from .._problem.refusals import refuse_bounds, refuse_constraints
+from .._problem.refusals import read_newton_problem
 from ..subproblem._registry import GLOBAL_NAMES
 
 _UNUSED_OPTIONS = ("eta", "max_trust_radius", "inexact", "hess_inv0", "maxcor")
@@ -66,21 +65,8 @@ def cubic_newton(
     -2.0
     """
     constant = None if lipschitz is None else checks.positive(lipschitz, "lipschitz")
-    refuse_constraints(constraints, "cubic_newton")
-    problem = read_problem(
-        fun,
-        x0,
-        args,
-        jac,
-        hess,
-        hessp,
-        bounds,
-        callback,
-        options,
-        _UNUSED_OPTIONS,
-        quasi_newton=False,
-    )
-    refuse_bounds(problem, "cubic_newton")
+    arguments = fun, x0, args, jac, hess, hessp, bounds, callback, options
+    problem = read_newton_problem("cubic_newton", arguments, constraints, _UNUSED_OPTIONS)
     solver = problem.options.subproblem or "auto"
     problem.options.subproblem = checks.choice(solver, "subproblem", GLOBAL_NAMES)
     return solve(problem, lambda run: RegularizedSteps(run, Lipschitz(run.options, constant)))

@@ -7,8 +7,7 @@ from scipy.optimize import OptimizeResult
 from .._iteration.loop import solve
 from .._iteration.newton_steps import UNUSED_OPTIONS, DampedNewtonSteps
 from .._problem import checks
-from .._problem.problem import read_problem
-from .._problem.refusals import refuse_bounds, refuse_constraints
+from .._problem.refusals import read_newton_problem
 
 
 def damped_newton(
@@ -63,19 +62,6 @@ def damped_newton(
     [0.1]
     """
     constant = None if concordance is None else checks.positive(concordance, "concordance")
-    refuse_constraints(constraints, "damped_newton")
-    problem = read_problem(
-        fun,
-        x0,
-        args,
-        jac,
-        hess,
-        hessp,
-        bounds,
-        callback,
-        options,
-        UNUSED_OPTIONS,
-        quasi_newton=False,
-    )
-    refuse_bounds(problem, "damped_newton")
+    arguments = fun, x0, args, jac, hess, hessp, bounds, callback, options
+    problem = read_newton_problem("damped_newton", arguments, constraints, UNUSED_OPTIONS)
     return solve(problem, lambda run: DampedNewtonSteps(run, constant))

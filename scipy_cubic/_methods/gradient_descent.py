@@ -88,19 +88,8 @@ def gradient_descent(
     """
     rule = read_rule(step)
     refuse_constraints(constraints, "gradient_descent")
-    problem = read_problem(
-        fun,
-        x0,
-        args,
-        jac,
-        hess,
-        hessp,
-        bounds,
-        callback,
-        options,
-        _UNUSED_OPTIONS,
-        quasi_newton=projection is None,
-    )
+    arguments = fun, x0, args, jac, hess, hessp, bounds, callback, options
+    problem = read_problem(*arguments, unused=_UNUSED_OPTIONS, quasi_newton=projection is None)
     if problem.options.maxiter is None:
         problem.options.maxiter = _MAXITER
     if projection is not None:

@@ -7,8 +7,7 @@ from scipy.optimize import OptimizeResult
 from .._iteration.descent import read_rule
 from .._iteration.loop import solve
 from .._iteration.newton_steps import UNUSED_OPTIONS, ConstantNewtonSteps, NewtonSteps
-from .._problem.problem import read_problem
-from .._problem.refusals import refuse_bounds, refuse_constraints
+from .._problem.refusals import read_newton_problem
 
 
 def newton(
@@ -62,21 +61,8 @@ def newton(
     """
     rule = read_rule(step)
     options = {"inexact": isinstance(rule, str)} | options
-    refuse_constraints(constraints, "newton")
-    problem = read_problem(
-        fun,
-        x0,
-        args,
-        jac,
-        hess,
-        hessp,
-        bounds,
-        callback,
-        options,
-        UNUSED_OPTIONS,
-        quasi_newton=False,
-    )
-    refuse_bounds(problem, "newton")
+    arguments = fun, x0, args, jac, hess, hessp, bounds, callback, options
+    problem = read_newton_problem("newton", arguments, constraints, UNUSED_OPTIONS)
     if isinstance(rule, str):
         return solve(problem, lambda run: NewtonSteps(run, rule))
     return solve(problem, lambda run: ConstantNewtonSteps(run, rule))

@@ -7,8 +7,7 @@ from scipy.optimize import OptimizeResult
 from .._iteration.loop import solve
 from .._iteration.newton_steps import UNUSED_OPTIONS, ConstantNewtonSteps, RegularizedNewtonSteps
 from .._problem import checks
-from .._problem.problem import read_problem
-from .._problem.refusals import refuse_bounds, refuse_constraints
+from .._problem.refusals import read_newton_problem
 
 
 def regularized_newton(
@@ -60,21 +59,8 @@ def regularized_newton(
     """
     shift = None if gamma is None else checks.positive(gamma, "gamma")
     options = {"inexact": shift is None} | options
-    refuse_constraints(constraints, "regularized_newton")
-    problem = read_problem(
-        fun,
-        x0,
-        args,
-        jac,
-        hess,
-        hessp,
-        bounds,
-        callback,
-        options,
-        UNUSED_OPTIONS,
-        quasi_newton=False,
-    )
-    refuse_bounds(problem, "regularized_newton")
+    arguments = fun, x0, args, jac, hess, hessp, bounds, callback, options
+    problem = read_newton_problem("regularized_newton", arguments, constraints, UNUSED_OPTIONS)
     if shift is None:
         return solve(problem, RegularizedNewtonSteps)
     return solve(problem, lambda run: ConstantNewtonSteps(run, 1.0, shift))

@@ -8,12 +8,13 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
 
-from .._linalg.convert import as_hessian, asymmetry, real_array
+from .._linalg.convert import is_single, real_array
 from .._linalg.forms import Hessian
 from .._linalg.vectors import EPS, Array, all_finite
 from . import checks
 from .calls import UserFunction
 from .constraints_differences import DifferenceJacobian
+from .hessians import supplied_matrix
 from .objective import SINGLE_EPS
 from .options import SCHEMES
 from .problem import Problem
@@ -142,11 +143,8 @@ class NonlinearBlock(Block):
     def hessian(self, x: Array, y: Array) -> Hessian:
         """Return the user's Hessian of ``y @ c``."""
         assert self.hess is not None
-        name = f"the value of hess in {self.name}"
-        hessian = as_hessian(self.hess(x, y.copy()), x.size, name, copy=True)
-        if self.hess.calls == 1 and (fault := asymmetry(hessian, triangles_only=True)):
-            raise ValueError(f"The value of hess in {self.name} {fault}.")
-        return hessian
+        value = self.hess(x, y.copy())
+        return supplied_matrix(value, x.size, f"the value of hess in {self.name}", self.hess.calls)
 
     def _checked(self, value: Any) -> Array:
         self._note_precision(value)
@@ -162,7 +160,7 @@ class NonlinearBlock(Block):
         return values
 
     def _note_precision(self, value: Any) -> None:
-        if getattr(getattr(value, "dtype", None), "char", None) == "f":
+        if is_single(value):
             self.precision = SINGLE_EPS
 
 

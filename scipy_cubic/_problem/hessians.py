@@ -61,11 +61,16 @@ class SuppliedMatrix(Source):
         self.function = hess
 
     def at(self, point: Point) -> Hessian:
-        # Copied, since the user's next call of `fun` may write to the same buffer.
-        hessian = as_hessian(self.function(point.x), point.x.size, "the value of hess", copy=True)
-        if self.function.calls == 1 and (fault := asymmetry(hessian, triangles_only=True)):
-            raise ValueError(f"The value of hess {fault}.")
-        return hessian
+        hess = self.function
+        return supplied_matrix(hess(point.x), point.x.size, "the value of hess", hess.calls)
+
+
+def supplied_matrix(value: Any, n: int, name: str, call: int) -> Hessian:
+    """Return a copy, since the user's next call may write to the same buffer."""
+    hessian = as_hessian(value, n, name, copy=True)
+    if call == 1 and (fault := asymmetry(hessian, triangles_only=True)):
+        raise ValueError(f"{name[0].upper()}{name[1:]} {fault}.")
+    return hessian
 
 
 class SuppliedProducts(Source):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.convert import as_vector, is_ready, real_array
+from .._linalg.convert import as_vector, is_ready, is_single, real_array
 from .._linalg.vectors import EPS, Array, largest, norm
 from . import checks
 from .box import Box
@@ -190,7 +190,7 @@ class Objective:
         return np.array(value).reshape(self.n) if np.iscomplexobj(value) else self._vector(value)
 
     def _inspect_type(self, value: Any) -> None:
-        if getattr(getattr(value, "dtype", None), "char", None) == "f":
+        if is_single(value):
             self.precision, self._may_be_single = SINGLE_EPS, False
 
     def _inspect_bits(self, value: float) -> None:

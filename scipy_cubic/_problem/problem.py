@@ -39,12 +39,15 @@ def read_problem(
     bounds: Any,
     callback: Any,
     given_options: dict[str, Any],
-    unused_options: Collection[str] = (),
     *,
+    unused: Collection[str] = (),
     quasi_newton: bool = True,
 ) -> Problem:
-    """Check the arguments of a method, without calling any of the user's functions."""
-    options = read_options(given_options, unused_options)
+    """Check the arguments of a method, without calling any of the user's functions.
+
+    `unused` names the shared options that mean nothing to it.
+    """
+    options = read_options(given_options, unused)
     options.quasi_newton = quasi_newton
     x = read_point(x0, "x0")
     args = args if isinstance(args, tuple) else (args,)

@@ -5,12 +5,12 @@ from functools import cached_property
 from .._linalg.vectors import Array
 from ._certificate import Candidate
 from ._models.subspace import Subspace
-from ._problem import Problem
+from ._quadratic import Quadratic
 from ._regularizers import Regularizer
 from ._solver import ApproximateSolver, Outcome, Status, refuse_preconditioner
 
 
-def line(problem: Problem, direction: Array) -> Subspace:
+def line(problem: Quadratic, direction: Array) -> Subspace:
     """Return the subspace of one direction, on which every term costs no further product."""
     subspace = Subspace(problem.hessian, problem.g, problem.metric)
     subspace.add(direction / (problem.g_norm or 1.0))
@@ -18,7 +18,7 @@ def line(problem: Problem, direction: Array) -> Subspace:
 
 
 class Cauchy(ApproximateSolver):
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Quadratic) -> None:
         super().__init__(problem)
         refuse_preconditioner(problem, "cauchy")
 

@@ -11,7 +11,7 @@ import math
 from typing import NamedTuple
 
 from .._linalg.vectors import EPS, LinearMap, dot
-from ._problem import Point, Problem
+from ._quadratic import Point, Quadratic
 from ._regularizers import Regularizer
 
 # The relative distance between the multiplier and the pole that counts as the hard case.
@@ -86,7 +86,7 @@ def by_spectrum(term: Regularizer, point: Point, spectrum: Spectrum) -> Candidat
 
 
 def by_factor(
-    problem: Problem, term: Regularizer, point: Point, solve: LinearMap, spectrum: Spectrum
+    problem: Quadratic, term: Regularizer, point: Point, solve: LinearMap, spectrum: Spectrum
 ) -> Candidate:
     """Certify a point with a solver for ``H - spectrum.bound * B``, which is positive definite."""
     step, shift = point.step, -spectrum.bound

@@ -14,7 +14,7 @@ from .._linalg.vectors import EPS, Array, LinearMap
 from ._certificate import Candidate, Spectrum, by_factor
 from ._newton import newton_step
 from ._probe import Probe
-from ._problem import Problem
+from ._quadratic import Quadratic
 from ._regularizers import Regularizer
 from ._solver import GlobalSolver, Iterations, refuse_preconditioner, stored_hessian
 
@@ -29,7 +29,7 @@ _ERRATIC_FAILURES = 3
 
 
 class Cholesky(GlobalSolver):
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Quadratic) -> None:
         super().__init__(problem)
         self._hessian = stored_hessian(problem, "cholesky")
         refuse_preconditioner(problem, "cholesky")

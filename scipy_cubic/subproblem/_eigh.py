@@ -7,14 +7,14 @@ from scipy.linalg import eigh
 
 from .._linalg.convert import refuse_if_too_large
 from ._certificate import Candidate, Spectrum, by_spectrum
-from ._problem import EXACT, Problem
+from ._quadratic import EXACT, Quadratic
 from ._regularizers import Regularizer
 from ._secular import Diagonal
 from ._solver import GlobalSolver, Iterations, refuse_preconditioner, stored_hessian
 
 
 class Eigh(GlobalSolver):
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Quadratic) -> None:
         super().__init__(problem)
         hessian, metric = stored_hessian(problem, "eigh"), problem.metric.stored
         refuse_preconditioner(problem, "eigh")

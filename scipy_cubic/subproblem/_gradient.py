@@ -6,7 +6,7 @@ The quadratic takes a gradient step and the term is kept exact, so a radius is a
 from .._linalg.vectors import EPS, Array, dot
 from ._cauchy import line
 from ._certificate import Candidate
-from ._problem import Problem
+from ._quadratic import Quadratic
 from ._regularizers import Regularizer
 from ._solver import (
     DEFAULT_TOL,
@@ -19,7 +19,7 @@ from ._solver import (
 
 
 class Gradient(ApproximateSolver):
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Quadratic) -> None:
         super().__init__(problem)
         refuse_preconditioner(problem, "gradient")
 

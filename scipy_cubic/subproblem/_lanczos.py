@@ -17,7 +17,7 @@ from .._linalg.vectors import EPS, Array, norm
 from ._certificate import Candidate, by_spectrum, gap_bound
 from ._preconditioned import preconditioned_candidates
 from ._probe import Probe, batch
-from ._problem import EXACT, Problem
+from ._quadratic import EXACT, Quadratic
 from ._regularizers import Regularizer
 from ._secular import Tridiagonal
 from ._solver import GlobalSolver, Iterations
@@ -40,7 +40,7 @@ class _Projection(NamedTuple):
 
 
 class TwoLanczos(GlobalSolver):
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Quadratic) -> None:
         super().__init__(problem)
         self._krylov = Lanczos(problem.hessian.dot, problem.g, problem.metric)
 

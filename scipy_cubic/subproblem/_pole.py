@@ -8,7 +8,7 @@ from .._linalg.vectors import EPS, Array, LinearMap, dot, norm
 from ._arpack import lowest_pair, operator
 from ._certificate import Spectrum
 from ._probe import Probe
-from ._problem import Problem
+from ._quadratic import Quadratic
 
 # Empirical: ARPACK's restarts multiply the rounding errors by no more than this.
 _RESTART_NOISE = 30
@@ -25,7 +25,7 @@ class Pole:
         An estimate of ‖H‖ in the metric.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Quadratic) -> None:
         self._problem = problem
         hessian, metric, n = problem.hessian, problem.metric, problem.g.size
         self.scale = max(Probe(problem, 4).lanczos.scale, 1e-280)

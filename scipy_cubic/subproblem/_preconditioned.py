@@ -14,7 +14,7 @@ from .._linalg.vectors import EPS, Array, LinearMap
 from ._certificate import Candidate, Spectrum, by_spectrum, gap_bound
 from ._models.subspace import Subspace
 from ._probe import Probe, batch, least_weight
-from ._problem import Point, Problem
+from ._quadratic import Point, Quadratic
 from ._regularizers import Regularizer
 from ._solver import Iterations
 
@@ -23,7 +23,7 @@ _PATIENCE = 50
 
 
 def preconditioned_candidates(
-    problem: Problem, term: Regularizer, tol: float, iterations: Iterations
+    problem: Quadratic, term: Regularizer, tol: float, iterations: Iterations
 ) -> Iterator[Candidate]:
     """Yield a certified point, or the point at which the preconditioner stopped helping."""
     inverse = problem.preconditioner
@@ -71,7 +71,7 @@ def _bound_needed(term: Regularizer, point: Point, tol: float) -> float:
 
 
 def _test_definiteness(
-    problem: Problem, inverse: LinearMap, shift: float, iterations: Iterations
+    problem: Quadratic, inverse: LinearMap, shift: float, iterations: Iterations
 ) -> tuple[bool, Array | None]:
     """Tell whether ``H + shift * B`` is positive definite, and return its softest direction."""
     n = problem.g.size

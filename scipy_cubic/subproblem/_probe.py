@@ -8,7 +8,7 @@ from .._linalg.lanczos import Lanczos
 from .._linalg.metric import EUCLIDEAN, Metric
 from .._linalg.vectors import Array
 from ._certificate import Spectrum
-from ._problem import Problem
+from ._quadratic import Quadratic
 
 # The chance, for the worst H, that the lowest eigenvalue is below the bound.
 RISK = 1e-6
@@ -33,7 +33,7 @@ def least_weight(lanczos: Lanczos, variance: float) -> float:
     return math.pi / 2 * RISK**2 * (variance / lanczos.start_norm) / lanczos.start_norm
 
 
-def random_start(problem: Problem) -> tuple[Array, float]:
+def random_start(problem: Quadratic) -> tuple[Array, float]:
     """Return a normal vector z, and the least variance of ``uᵀz`` for u of unit norm."""
     metric, n = problem.metric, problem.g.size
     z = problem.rng.standard_normal(n)
@@ -59,7 +59,7 @@ class Probe:
         The norm of the residual of the Ritz pair, whose value is `spectrum.estimate`.
     """
 
-    def __init__(self, problem: Problem, steps: int) -> None:
+    def __init__(self, problem: Quadratic, steps: int) -> None:
         self._problem = problem
         start, variance = random_start(problem)
         self.lanczos = Lanczos(problem.hessian.dot, start, problem.metric)

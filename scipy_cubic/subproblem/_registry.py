@@ -16,14 +16,14 @@ from ._eigh import Eigh
 from ._gep import Gep
 from ._gradient import Gradient
 from ._lanczos import TwoLanczos
-from ._problem import Problem
+from ._quadratic import Quadratic
 from ._rw import RendlWolkowicz
 from ._solver import Solver
 from ._truncated_cg import TruncatedCG
 
 __all__ = ["GLOBAL_NAMES", "SOLVER_NAMES", "Solver", "make_solver"]
 
-_GLOBAL: dict[str, Callable[[Problem], Solver]] = {
+_GLOBAL: dict[str, Callable[[Quadratic], Solver]] = {
     "auto": Auto,
     "eigh": Eigh,
     "cholesky": Cholesky,
@@ -32,7 +32,7 @@ _GLOBAL: dict[str, Callable[[Problem], Solver]] = {
     "dual-newton": DualNewton,
     "gep": Gep,
 }
-_APPROXIMATE: dict[str, Callable[[Problem], Solver]] = {
+_APPROXIMATE: dict[str, Callable[[Quadratic], Solver]] = {
     "truncated-cg": TruncatedCG,
     "cauchy": Cauchy,
     "gradient": Gradient,
@@ -56,5 +56,5 @@ def make_solver(
 
     A `factorizer` that is passed in keeps its analysis of the pattern and counts factorizations.
     """
-    problem = Problem(hessian, g, metric, preconditioner, rng, factorizer or Factorizer())
+    problem = Quadratic(hessian, g, metric, preconditioner, rng, factorizer or Factorizer())
     return _SOLVERS[name](problem)

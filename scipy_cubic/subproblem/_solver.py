@@ -9,7 +9,7 @@ from typing import NamedTuple
 from .._linalg.forms import Explicit
 from ._certificate import Candidate
 from ._models.base import Model, Step
-from ._problem import Problem
+from ._quadratic import Quadratic
 from ._regularizers import Regularizer
 
 DEFAULT_TOL = 1e-8
@@ -63,7 +63,7 @@ class Iterations:
 class Solver(Model):
     """A method for one H, g and metric. It keeps the work that does not depend on the term."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Quadratic) -> None:
         self.problem = problem
 
     @property
@@ -119,7 +119,7 @@ class ApproximateSolver(Solver):
         return self.minimize(term, accuracy, None).step
 
 
-def stored_hessian(problem: Problem, name: str) -> Explicit:
+def stored_hessian(problem: Quadratic, name: str) -> Explicit:
     """Return H for a solver that needs its entries, and the metric's."""
     if isinstance(problem.hessian, Explicit) and problem.metric.can_factorize:
         return problem.hessian
@@ -130,7 +130,7 @@ def stored_hessian(problem: Problem, name: str) -> Explicit:
     )
 
 
-def refuse_preconditioner(problem: Problem, name: str) -> None:
+def refuse_preconditioner(problem: Quadratic, name: str) -> None:
     if problem.preconditioner is not None:
         raise ValueError(
             f"The solver {name!r} has no use for a preconditioner; 'lanczos' and 'truncated-cg' "

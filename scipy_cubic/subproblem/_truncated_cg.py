@@ -14,7 +14,7 @@ from scipy.optimize import minimize_scalar
 from .._linalg.metric import InverseOnly
 from .._linalg.vectors import Array, dot
 from ._certificate import Candidate
-from ._problem import Point
+from ._quadratic import Point
 from ._regularizers import Regularizer
 from ._solver import DEFAULT_TOL, ApproximateSolver, Iterations, Outcome, Status
 

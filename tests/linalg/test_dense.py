@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 
 from scipy_cubic._linalg import dense
+from tests.methods import classical
 
 ORDERS = [1, 5, 31, 32, 127, 128, 199, 200, 300]
 
 
 def with_spectrum(values):
-    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(len(values),) * 2))[0]
-    matrix = rotation * values @ rotation.T
-    return np.asfortranarray(matrix + matrix.T) / 2
+    return np.asfortranarray(classical.with_spectrum(values))
 
 
 @pytest.mark.parametrize("n", ORDERS)

@@ -7,7 +7,8 @@ from scipy_cubic import arc, cubic_newton, trust_region
 
 from .classical import FORMS, Case, separable
 
-each_method = pytest.mark.parametrize("method", [arc, trust_region, cubic_newton])
+METHODS = [arc, trust_region, cubic_newton]
+each_method = pytest.mark.parametrize("method", METHODS)
 each_bounded_method = pytest.mark.parametrize("method", [arc, trust_region])
 each_form = pytest.mark.parametrize("form", [*FORMS, "gradient", "values"])
 # One form for each source of the Hessian, where its storage does not matter.

@@ -1,18 +1,16 @@
 """Inputs that break other solvers, for the Newton variants and gradient descent."""
 
 import itertools
-from collections import Counter
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
-from scipy.optimize import OptimizeWarning, minimize, rosen, rosen_der, rosen_hess_prod
-from scipy.sparse.linalg import aslinearoperator
+from scipy.optimize import OptimizeWarning, minimize, rosen
 
 from scipy_cubic import damped_newton, gradient_descent, newton, regularized_newton
 
-from .classical import FORMS, Case, cosines, logarithm, quadratic, rosenbrock, saddle, separable
+from .classical import FORMS, cosines, logarithm, quadratic, rosenbrock, saddle, separable
+from .regularized import exponentials, hard_case, ring
 
 METHODS = [newton, damped_newton, regularized_newton, gradient_descent]
 VARIANTS = [
@@ -47,27 +45,14 @@ def test_the_curvature_check_can_be_turned_off(method):
 @each_method
 @each_form
 def test_the_hard_case_is_solved_or_reported(method, form):
-    g, diagonal = np.array([1.0, 0, -1]), np.array([0.0, -20, 0])
-    case = Case(
-        lambda s: g @ s + diagonal @ s**2 / 2 + (s @ s) ** 2,
-        lambda s: g + diagonal * s + 4 * (s @ s) * s,
-        lambda s: np.diag(diagonal + 4 * (s @ s)) + 8 * np.outer(s, s),
-        np.zeros(3),
-    )
-    result = case.solve(method, form)
+    result = hard_case().solve(method, form)
     assert result.fun == pytest.approx(-25.05) if result.success else "saddle" in result.message
 
 
 @each_method
 @pytest.mark.parametrize("gtol", [None, 1e-3])
 def test_a_ring_of_minimizers_is_no_saddle(method, gtol):
-    case = Case(
-        lambda x: (x @ x - 1) ** 2,
-        lambda x: 4 * (x @ x - 1) * x,
-        lambda x: 4 * (x @ x - 1) * np.eye(2) + 8 * np.outer(x, x),
-        [0.6, 0.3],
-    )
-    assert case.solve(method, gtol=gtol).success
+    assert ring([0.6, 0.3]).solve(method, gtol=gtol).success
 
 
 @pytest.mark.parametrize(("method", "options"), [*VARIANTS[:4], VARIANTS[5], VARIANTS[8]])
@@ -77,14 +62,6 @@ def test_a_trial_point_outside_the_domain(method, options, form, outside):
     result = logarithm(outside).solve(method, form, **options)
     assert result.success
     assert_allclose(result.x, 0.1, rtol=1e-8)
-
-
-@each_method
-def test_a_start_that_is_not_finite(method):
-    result = minimize(lambda x: np.nan, [0.0], jac=lambda x: 2 * x, method=method)
-    assert not result.success
-    assert "fun" in result.message
-    assert "x0" in result.message
 
 
 @each_method
@@ -103,46 +80,6 @@ def test_no_derivatives(method, factor):
     assert result.success
     assert result.nfev < 10_000
     assert_allclose(result.x, 1, rtol=1e-5)
-
-
-@each_method
-@pytest.mark.parametrize("kind", ["csr", "csc", "coo", "bsr", "dia", "dok", "lil", "operator"])
-def test_each_sparse_format(method, kind):
-    matrix = sparse.diags_array([-1.0, 4.0, -1.0], offsets=[-1, 0, 1], shape=(5, 5))
-    given = aslinearoperator(matrix) if kind == "operator" else matrix.asformat(kind)
-    b = matrix @ np.ones(5)
-    case = Case(
-        lambda x: x @ (matrix @ x) / 2 - b @ x, lambda x: matrix @ x - b, lambda x: given, [0] * 5
-    )
-    result = case.solve(method)
-    assert result.success
-    assert_allclose(result.x, 1, rtol=1e-9)
-
-
-@each_method
-def test_aliasing_and_counters(method):
-    calls = Counter()
-
-    def overwriting(function):
-        def call(*arrays):
-            calls[function] += 1
-            value = function(*arrays)
-            for array in arrays:
-                array[:] = np.nan
-            return value
-
-        return call
-
-    functions = rosen, rosen_der, rosen_hess_prod, np.sum
-    clean, dirty = (
-        minimize(fun, [-1.2, 1.0], jac=jac, hessp=hessp, callback=callback, method=method)
-        for fun, jac, hessp, callback in (
-            (*functions[:3], None),
-            map(overwriting, functions),
-        )
-    )
-    assert dirty.x.tolist() == clean.x.tolist()
-    assert [dirty.nfev, dirty.njev, dirty.nhev, dirty.nit] == [calls[each] for each in functions]
 
 
 @pytest.mark.parametrize(("method", "options"), [*VARIANTS[:4], VARIANTS[5], VARIANTS[8]])
@@ -171,7 +108,7 @@ def test_values_that_are_not_finite(method, options, name):
     for value, is_lasting, form in itertools.product(
         [np.nan, np.inf, -np.inf], [False, True], ["dense", "hessp"]
     ):
-        case = separable(lambda x: np.exp(x) - x, np.expm1, np.exp, [1.0, -0.5])
+        case = exponentials()
         arguments = {"fun": case.fun} | case.derivatives(form)
         key = "hessp" if (name, form) == ("hess", "hessp") else name
         first = rng.integers(8)
@@ -194,7 +131,7 @@ def faulty(function, value, first, last):
 
 @pytest.mark.parametrize(("method", "options"), VARIANTS)
 def test_the_iteration_limit(method, options):
-    case = separable(lambda x: np.exp(x) - x, np.expm1, np.exp, [1.0, -0.5])
+    case = exponentials()
     result = case.solve(method, maxiter=1, **options)
     assert (result.status, result.nit) == (1, 1)
 

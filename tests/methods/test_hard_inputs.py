@@ -1,4 +1,4 @@
-"""Inputs that break other solvers, for `arc`, `trust_region` and `cubic_newton`."""
+"""Inputs that break other solvers: for `arc`, `trust_region` and `cubic_newton`, or for all."""
 
 from collections import Counter
 
@@ -9,8 +9,14 @@ from scipy import sparse
 from scipy.optimize import minimize, rosen, rosen_der, rosen_hess, rosen_hess_prod
 from scipy.sparse.linalg import aslinearoperator
 
+from scipy_cubic import damped_newton, gradient_descent, newton, regularized_newton
+
 from .classical import Case, cosines, logarithm, rosenbrock, saddle
-from .regularized import each_form, each_method, hard_case
+from .regularized import METHODS, each_form, each_method, hard_case
+
+every_method = pytest.mark.parametrize(
+    "method", [*METHODS, newton, damped_newton, regularized_newton, gradient_descent]
+)
 
 
 @each_method
@@ -41,7 +47,7 @@ def test_a_trial_point_outside_the_domain(method, form, outside):
     assert_allclose(result.x, 0.1, rtol=1e-7)
 
 
-@each_method
+@every_method
 @pytest.mark.parametrize(
     ("fun", "jac", "name"),
     [
@@ -67,7 +73,7 @@ def test_the_units_and_offset_of_f(method, form, factor, offset):
     assert_allclose(result.x, 1, rtol=(2e-3 if offset else 1e-6) if form == "values" else 1e-8)
 
 
-@each_method
+@every_method
 @pytest.mark.parametrize("kind", ["csr", "csc", "coo", "bsr", "dia", "dok", "lil", "operator"])
 @pytest.mark.parametrize("n", [5, 210])
 def test_each_sparse_format(method, kind, n):
@@ -82,7 +88,7 @@ def test_each_sparse_format(method, kind, n):
     assert_allclose(result.x, 1, rtol=1e-9)
 
 
-@each_method
+@every_method
 @pytest.mark.parametrize(
     "derivatives",
     [{"jac": rosen_der, "hess": rosen_hess}, {"jac": rosen_der, "hessp": rosen_hess_prod}, {}],

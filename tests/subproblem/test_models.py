@@ -20,6 +20,7 @@ from scipy_cubic.subproblem._models.planner import Planner
 from scipy_cubic.subproblem._models.site import Site
 from scipy_cubic.subproblem._models.subspace import Preconditioned
 from tests import problems
+from tests.methods.classical import with_spectrum
 
 N = 150
 G = np.random.default_rng(0).normal(size=N)
@@ -217,9 +218,7 @@ def quartic_with(matrix):
 
 def test_an_old_factor_puts_off_a_dear_recovery():
     n = 500
-    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
-    matrix = rotation * np.logspace(-2, 5, n) @ rotation.T
-    result = minimize(**quartic_with((matrix + matrix.T) / 2), tol=1e-9)
+    result = minimize(**quartic_with(with_spectrum(np.logspace(-2, 5, n))), tol=1e-9)
     assert result.success
     np.testing.assert_allclose(result.x, 1.0, atol=1e-6)
     assert result.hessian_path == "discovered dense"

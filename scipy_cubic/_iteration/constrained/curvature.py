@@ -14,6 +14,7 @@ from ..._problem import checks
 from ..._problem.constraints_blocks import NonlinearBlock, has_finite_entries
 from ..._problem.difference_hessian import DifferenceProducts
 from ..._problem.status import NO_PROGRESS, Stop
+from .. import messages
 from ..verification import HessianWatch
 from .estimates import Estimates
 from .merit import Lagrangian
@@ -92,7 +93,7 @@ class Curvature:
         self._recoveries += 1
         self._latest = self._objective_at = None
         if self._recoveries > _MAX_RECOVERIES:
-            message = f"No further progress is possible: {error.name} holds NaN or infinity."
+            message = messages.no_progress(f"{error.name} holds NaN or infinity")
             raise Stop(self._program.problem.caller, NO_PROGRESS, message)
         if self._trusts_user and "value of hess" in error.name:
             self._distrust("holds NaN or infinity")
@@ -118,10 +119,7 @@ class Curvature:
             self._estimates = Estimates(program, functions, first)
 
     def _distrust(self, fault: str) -> None:
-        checks.warn(
-            f"The Hessian of the objective or of a constraint {fault}. The run goes on with its "
-            "own approximation. scipy_cubic.diagnostics.check_derivatives tests the derivatives."
-        )
+        checks.warn(messages.replaced_hessian("of the objective or of a constraint", fault))
         self._has_objective = self._trusts_user = False
         self.restart()
 

@@ -10,6 +10,7 @@ from ..._linalg.vectors import all_finite
 from ..._problem.constraints import read_constraints
 from ..._problem.problem import Problem
 from ..._problem.status import BAD_START, SUCCESS, Stop
+from .. import messages
 from ..loop import MakeStepper, solve
 from ..result import make_result
 from ..second_order import SecondOrder
@@ -49,7 +50,7 @@ def _start(program: Program, record: Record) -> Iterate:
     point = program.at(program.problem.x0)
     record.replace(point)
     if not program.differentiate(point):
-        message = f"{_fault(program, point)} at x0; a start with finite values is needed."
+        message = messages.bad_start(_fault(program, point))
         raise Stop(program.problem.caller, BAD_START, message)
     point = program.with_multipliers(point, point.y)
     record.replace(point)

@@ -31,7 +31,7 @@ class Outcome(NamedTuple):
     is_final: bool = False
 
 
-class NewtonSteps:
+class KktSteps:
     """One attempt to finish from a point. Without `may_move`, it only tests that point."""
 
     def __init__(

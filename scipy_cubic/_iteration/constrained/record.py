@@ -8,6 +8,7 @@ from scipy.optimize import OptimizeResult
 from ..._linalg.vectors import largest
 from ..._problem.objective import Point
 from ..._problem.status import LIMIT, UNBOUNDED, Stop
+from .. import messages
 from ..progress import Progress
 from ..second_order import SecondOrder
 from .program import Iterate, Program
@@ -47,7 +48,7 @@ class Record(Progress):
 
     def check_limit(self) -> None:
         if not self.has_steps_left:
-            message = f"The iteration limit (maxiter={self._maxiter:.0f}) was reached."
+            message = messages.iteration_limit(self._maxiter)
             raise Stop(self._program.problem.caller, LIMIT, message)
 
     def add(self, point: Iterate) -> None:
@@ -55,12 +56,8 @@ class Record(Progress):
         self.has_been_feasible = self.has_been_feasible or self._is_allowed(point)
         has_run_away = largest(point.x) > 1e20 * self._start_size or point.f < -1e30 * self._f_scale
         if has_run_away and self._program.is_feasible(point, _NEARLY_FEASIBLE):
-            raise Stop(
-                self._program.problem.caller,
-                UNBOUNDED,
-                "The objective appears to be unbounded below on the feasible set: "
-                f"fun has fallen to {point.f:.3g} and x has reached {largest(point.x):.3g}.",
-            )
+            message = messages.unbounded(" on the feasible set", point.f, largest(point.x))
+            raise Stop(self._program.problem.caller, UNBOUNDED, message)
 
     def is_better(self, point: Point) -> bool:
         return self._rank(point) <= self._rank(self.best)
@@ -69,15 +66,12 @@ class Record(Progress):
         program, constraints, state = self._program, self._program.constraints, super().state(point)
         if not isinstance(point, Iterate):
             point = Iterate(point.x, point.f, np.full(constraints.lower.size, math.nan))
-        gradient = np.full(program.n, math.nan)
-        v = constraints.split(point.y.copy())
+        gradient = held = np.full(program.n, math.nan)
         if hasattr(point, "residual"):
             gradient = point.residual.copy()
-        if program.box is not None:
-            is_known = hasattr(point, "residual")
-            v.append(
-                gradient - (point.g + point.y @ point.jacobian) if is_known else gradient.copy()
-            )
+            if program.box is not None:
+                held = gradient - (point.g + point.y @ point.jacobian)
+        v = constraints.split(point.y.copy()) + ([] if program.box is None else [held.copy()])
         blocks = constraints.blocks
         state.update(
             nfactor=program.factorizer.count,

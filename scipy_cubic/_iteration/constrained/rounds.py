@@ -9,13 +9,15 @@ from ..._linalg.convert import NotFiniteError
 from ..._linalg.vectors import norm
 from ..._problem.objective import Point
 from ..._problem.status import INFEASIBLE, NO_PROGRESS, SUCCESS, UNBOUNDED, Stop
+from .. import messages
 from ..loop import MakeStepper
+from ..messages import CHECK
 from ..verification import gradient_is_wrong
 from .accuracy import REACH, is_within_noise
 from .curvature import Curvature
 from .escape import negative_curvature
 from .merit import Lagrangian
-from .newton import NewtonSteps, Outcome
+from .newton import KktSteps, Outcome
 from .penalty import Penalty
 from .program import Iterate, Program
 from .record import Record
@@ -23,7 +25,6 @@ from .units import Units
 
 # Empirical counts.
 _SETBACKS_BEFORE_RESTORING, _MAX_RESTORATIONS, _MAX_IDLE_ROUNDS, _MAX_IDLE_ESCAPES = 3, 4, 12, 2
-_CHECK = "Test the derivatives with scipy_cubic.diagnostics.check_derivatives."
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Rounds:
 
     def _finish(self, point: Iterate) -> Outcome:
         units, may_move = self._penalty.units, self._variant.newton_finish
-        return NewtonSteps(self._program, self._curvature, self._record, units, may_move).run(point)
+        return KktSteps(self._program, self._curvature, self._record, units, may_move).run(point)
 
     def _better(self, point: Iterate, finished: Iterate) -> Iterate:
         """Keep what a failed finish gained, as far as the penalty method still converges."""
@@ -129,8 +130,8 @@ class Rounds:
             message = f"The constraints appear to be infeasible: {found}, and no step lowers it."
             raise Stop(program.problem.caller, INFEASIBLE, message)
         message = (
-            f"No further progress is possible: {found}. The constraints may be infeasible, or not "
-            f"smooth, or their jac may be wrong. {_CHECK}"
+            f"{messages.no_progress(found)} The constraints may be infeasible, or not smooth, or "
+            f"their jac may be wrong. {CHECK}"
         )
         raise Stop(program.problem.caller, NO_PROGRESS, message)
 
@@ -169,21 +170,20 @@ class Rounds:
         if outcome.is_final:
             self._record.conclude(point)
         if self._is_blocked:
-            return NO_PROGRESS, "No further progress is possible: a function is not finite nearby."
+            return NO_PROGRESS, messages.no_progress("a function is not finite nearby")
         if outcome.reason:
             lagrangian = Lagrangian(program, 1.0, point.y, point)
             if gradient_is_wrong(lagrangian, lagrangian.origin()):
-                return NO_PROGRESS, f"The jac of fun or of a constraint is wrong. {_CHECK}"
-            return SUCCESS, f"Optimization terminated successfully: {outcome.reason}."
+                return NO_PROGRESS, f"The jac of fun or of a constraint is wrong. {CHECK}"
+            return SUCCESS, messages.success(outcome.reason)
         best = self._record.state(self._record.best)
         reached = (
-            f"No further progress is possible: the optimality is {best.optimality:.3g} and the "
-            f"violation {best.constr_violation:.3g}"
+            f"the optimality is {best.optimality:.3g} and the violation {best.constr_violation:.3g}"
         )
         if outcome.is_final:
-            gtol = program.options.gtol
-            return NO_PROGRESS, f"{reached}, and rounding errors keep them from gtol={gtol:g}."
+            reached += f", and rounding errors keep them from gtol={program.options.gtol:g}"
+            return NO_PROGRESS, messages.no_progress(reached)
         return NO_PROGRESS, (
-            f"{reached}. A function may be noisy, not smooth or not finite nearby, the solution "
-            f"may have no multipliers, or a jac may be wrong. {_CHECK}"
+            f"{messages.no_progress(reached)} A function may be noisy, not smooth or not finite "
+            f"nearby, the solution may have no multipliers, or a jac may be wrong. {CHECK}"
         )

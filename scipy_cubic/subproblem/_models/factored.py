@@ -110,9 +110,8 @@ class Factored(Preconditioning, Model):
     def step(self, term: Regularizer, accuracy: float) -> Step:
         factors = self._factors
         self.start(term)
-        if not (
-            self._is_current or (self._budget > LEAST_BUDGET and factors.is_of_use(self._hessian.n))
-        ):
+        may_reuse = self._budget > LEAST_BUDGET and factors.is_of_use(self._hessian.n)
+        if not (self._is_current or may_reuse):
             self._factorize(term)
         for _ in range(_MAX_FACTORIZATIONS):
             if self.converge(term, accuracy):

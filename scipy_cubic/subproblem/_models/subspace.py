@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._linalg.dense import lowest_eigenvector
 from ..._linalg.forms import Hessian
-from ..._linalg.metric import Metric, metric_root
-from ..._linalg.vectors import Array, LinearMap, add_multiple, combine, dot
+from ..._linalg.metric import Metric
+from ..._linalg.vectors import Array, LinearMap, add_multiple, combine, dot, norm
 from .._regularizers import Regularizer
 from .._secular import SmallDense
 from .base import Model, Step
@@ -102,7 +102,7 @@ class Subspace:
             return Step.zero(self._g.size)
         slope, curvature = dot(self._gradient[: y.size], y), self._matrix[: y.size, : y.size] @ y
         s = combine(self._basis, y)
-        return Step(s, metric_root(dot(y, y)), self.multiplier, slope, dot(y, curvature), is_solved)
+        return Step(s, norm(y), self.multiplier, slope, dot(y, curvature), is_solved)
 
     def _shrink(self) -> None:
         kept = np.zeros((_MAX_SIZE, 3))

@@ -30,7 +30,7 @@ class Point(NamedTuple):
 
 
 @dataclass
-class Problem:
+class Quadratic:
     """The quadratic ``gᵀs + sᵀHs / 2`` and the norm, with the tools that solvers may use."""
 
     hessian: Hessian
