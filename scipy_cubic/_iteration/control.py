@@ -126,8 +126,16 @@ class Weight(Control):
         super().__init__(options)
         # One term is changed in place, which spares small problems its checks at every step.
         self._power = Power(1.0, p)
-        if options.initial_weight is not None:
-            self._set(options.initial_weight)
+        self._first_weight = options.initial_weight
+
+    def first_term(self, point: Point, metric: Metric) -> Regularizer:
+        if self._first_weight is None:
+            return super().first_term(point, metric)
+        # The weight of a resumed run may be next to nothing, since its ball held the steps.
+        widest = _MOST_GROWTH * max(1.0, metric.norm(point.x))
+        self._set(self._first_weight, self._first_radius or widest)
+        self._first_weight = self._first_radius = None
+        return self._power
 
     def accept(self, step: Step, ratio: float, stretch: float) -> None:
         weight = self._weight_of(step)
@@ -165,9 +173,9 @@ class Lipschitz(Weight):
 
     def __init__(self, options: Options, constant: float | None) -> None:
         super().__init__(options, 3.0)
-        self._constant = constant
-        if constant:
-            self.restart()
+        self._constant, self._first_weight = constant, None
+        if weight := constant / 2 if constant else options.initial_weight:
+            self._set(weight)
 
     def restart(self) -> None:
         super().restart()

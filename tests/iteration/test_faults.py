@@ -183,3 +183,11 @@ def test_threads_and_nested_calls_give_the_same_bits(form):
 def test_a_dense_request_that_cannot_fit_is_refused(arguments):
     with pytest.raises(MemoryError, match=r"needs about [\d,]+ GB"):
         minimize(lambda x: x @ x / 2, np.ones(10**6), jac=lambda x: x, method=arc, **arguments)
+
+
+@pytest.mark.parametrize("weight", [1e-280, 1e-30])
+def test_a_run_resumes_on_negative_curvature_with_next_to_no_weight(weight):
+    result = starting(rosenbrock(), [0.0, 1.0]).solve(arc, initial_weight=weight)
+    assert result.success
+    assert result.nfev < 50
+    np.testing.assert_allclose(result.x, 1.0)
