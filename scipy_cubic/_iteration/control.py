@@ -15,7 +15,9 @@ from ..subproblem._regularizers import Power, Regularizer, TrustRegion, power
 # The shares of the predicted decrease above which a step is good, and below which it is poor.
 _GOOD, _POOR = 0.5, 0.25
 # The factor by which a step may outgrow the last: the more exact the model was, the larger.
-_LEAST_GROWTH, _MOST_GROWTH = 4.0, 1000.0
+_LEAST_GROWTH, _MOST_GROWTH = 4.0, 30.0
+# The most until a step has been rejected, since f may well be a quadratic.
+_UNCHECKED_GROWTH = 1000.0
 _WEIGHT_CUT = 10.0
 # The relative error of the model to aim for. It grows about as the square of the step's length,
 # and faster on steps that are much too long.
@@ -46,6 +48,7 @@ class Control(ABC):
     is_global = False
     # The length of the last step that was rejected at the current point.
     _rejected = 0.0
+    _most_growth = _UNCHECKED_GROWTH
 
     def __init__(self, options: Options) -> None:
         self._eta, self._max_radius = options.eta, options.max_trust_radius
@@ -71,7 +74,7 @@ class Control(ABC):
     def reject(self, step: Step, ratio: float) -> None:
         """Ask for the length at which the model's error would be tolerable."""
         assert self.term is not None
-        error = 1 - ratio
+        error, self._most_growth = 1 - ratio, _MOST_GROWTH
         fraction = (_TOLERABLE / error) ** 0.4 if 0 < error < math.inf else 0.25
         length = step.norm if step.norm < math.inf else 1.0
         self._rejected = min(length, self.term.radius)
@@ -81,9 +84,8 @@ class Control(ABC):
         """Return how long the step after an accepted one may be."""
         assert self.term is not None
         error = abs(ratio - 1)
-        growth = (
-            math.sqrt(_TOLERABLE / error) if error > _TOLERABLE / _MOST_GROWTH**2 else _MOST_GROWTH
-        )
+        most = self._most_growth
+        growth = math.sqrt(_TOLERABLE / error) if error > _TOLERABLE / (most * most) else most
         length = stretch * step.norm
         radius = length * (growth if growth > _LEAST_GROWTH else _LEAST_GROWTH)
         # A short step that went well is no reason to distrust longer ones at once.
@@ -132,7 +134,7 @@ class Weight(Control):
         if self._first_weight is None:
             return super().first_term(point, metric)
         # The weight of a resumed run may be next to nothing, since its ball held the steps.
-        widest = _MOST_GROWTH * max(1.0, metric.norm(point.x))
+        widest = _UNCHECKED_GROWTH * max(1.0, metric.norm(point.x))
         self._set(self._first_weight, self._first_radius or widest)
         self._first_weight = self._first_radius = None
         return self._power

@@ -18,8 +18,8 @@ from .result import make_result
 from .second_order import SecondOrder
 from .stopping import Stopping
 
-# Empirical: the iterations between checks that the differences are not what slows a run.
-_AUDIT_INTERVAL = 100
+# Empirical: the iterations between checks that the derivatives are not what slows a run.
+AUDIT_INTERVAL = 100
 
 
 class Run:
@@ -102,7 +102,7 @@ def _iterate(run: Run, stepper: Stepper) -> tuple[int, str]:
         progress.record(trial, stepper.weight)
         stopping.record(point, trial)
         point = trial
-        if progress.nit % _AUDIT_INTERVAL == 0 and (better := stopping.audit(point)):
+        if progress.nit % AUDIT_INTERVAL == 0 and (better := stopping.audit(point)):
             point = progress.replace(better)
             stepper.restart()
 

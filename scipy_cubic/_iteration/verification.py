@@ -75,7 +75,10 @@ class HessianWatch:
         if direction is None or not direction.any():
             direction = generic_direction(objective.n) * objective.scale(point.x)
         movable = 1.0 if objective.box is None else ~objective.box.is_fixed
-        direction = direction * movable / norm(direction)
+        # Entries far below the others would be rounded out of a difference step.
+        shares = np.abs(direction / objective.scale(point.x))
+        direction = direction * (movable * shares > objective.precision**0.25 * shares.max())
+        direction /= norm(direction) or 1.0
         claimed = hessian.dot(direction) * movable
 
         def distance(a: Array, b: Array) -> Array:

@@ -1,7 +1,5 @@
 """The limited-memory BFGS matrix of a run's last few steps."""
 
-import math
-
 import numpy as np
 
 from .forms import LowRank
@@ -12,25 +10,31 @@ class Secants:
     """The last `capacity` steps that met positive curvature, with their changes of gradient."""
 
     def __init__(self, n: int, capacity: int) -> None:
-        # Steps are in the even rows and changes of the gradient in the odd ones, as a ring.
+        # Steps are in the even rows and changes of the gradient in the odd ones, as a ring. All
+        # have unit length, which keeps the units of f out of the small matrices.
         self._pairs = np.empty((2 * capacity, n))
         self._gram = np.empty((2 * capacity, 2 * capacity))
+        self._stiffness = np.empty(capacity)
         self.n, self._capacity, self.count = n, capacity, 0
 
     def add(self, s: Array, y: Array) -> None:
-        length = norm(s)
-        if not 1e-10 * length * norm(y) < dot(s, y) < math.inf:
+        length, size = norm(s), norm(y)
+        if not (length and 1e-300 < size / length < 1e300):
             return
-        slot = 2 * (self.count % self._capacity)
+        s, y = s / length, y / size
+        if not dot(s, y) > 1e-10:
+            return
+        slot = self.count % self._capacity
         self.count += 1
-        size = 2 * min(self.count, self._capacity)
-        self._pairs[slot], self._pairs[slot + 1] = s / length, y / length
-        for row in slot, slot + 1:
-            products = self._pairs[:size].dot(self._pairs[row])
-            self._gram[row, :size] = self._gram[:size, row] = products
+        rows = 2 * min(self.count, self._capacity)
+        self._pairs[2 * slot], self._pairs[2 * slot + 1] = s, y
+        self._stiffness[slot] = size / length
+        for row in 2 * slot, 2 * slot + 1:
+            products = self._pairs[:rows].dot(self._pairs[row])
+            self._gram[row, :rows] = self._gram[:rows, row] = products
 
     def matrix(self, first_scale: float = 1.0) -> LowRank:
-        """Return equation 3.5 of Byrd, Nocedal and Schnabel (1994), with S left unscaled.
+        """Return equation 3.5 of Byrd, Nocedal and Schnabel (1994), for rows of unit length.
 
         Before the first step it is `first_scale` times the identity.
         """
@@ -39,12 +43,11 @@ class Secants:
             return LowRank(first_scale, np.zeros((1, self.n)), np.eye(1), np.zeros((1, 1)))
         gram = self._gram[: 2 * count, : 2 * count]
         age = (self.count - 1 - np.arange(count)) % self._capacity
-        newest = 2 * int(age.argmin())
-        scale = gram[newest + 1, newest + 1] / gram[newest, newest + 1]
-        crossed = gram[::2, 1::2]
+        cosines, newest = gram[::2, 1::2], int(age.argmin())
+        scale = self._stiffness[newest] / cosines[newest, newest]
         middle = np.zeros_like(gram)
         middle[::2, ::2] = gram[::2, ::2] / scale
-        middle[::2, 1::2] = np.where(age[:, None] < age, crossed, 0.0) / scale
+        middle[::2, 1::2] = np.where(age[:, None] < age, cosines, 0.0) / scale
         middle[1::2, ::2] = middle[::2, 1::2].T
-        middle[1::2, 1::2] = -np.diag(crossed.diagonal())
+        middle[1::2, 1::2] = -np.diag(cosines.diagonal() / self._stiffness[:count])
         return LowRank(float(scale), self._pairs[: 2 * count], middle, gram)

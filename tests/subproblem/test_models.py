@@ -7,9 +7,12 @@ from scipy.optimize import minimize
 from scipy.sparse.linalg import splu
 
 from scipy_cubic import arc
+from scipy_cubic._iteration.verification import HessianWatch
 from scipy_cubic._linalg import lanczos
 from scipy_cubic._linalg.forms import Products, explicit
 from scipy_cubic._linalg.metric import EUCLIDEAN, as_metric
+from scipy_cubic._linalg.secants import Secants
+from scipy_cubic._problem.problem import read_problem
 from scipy_cubic.subproblem import Cubic, Power, TrustRegion, solve
 from scipy_cubic.subproblem._models import site
 from scipy_cubic.subproblem._models.base import SLACK
@@ -19,6 +22,7 @@ from scipy_cubic.subproblem._models.krylov import Krylov
 from scipy_cubic.subproblem._models.planner import Planner
 from scipy_cubic.subproblem._models.site import Site
 from scipy_cubic.subproblem._models.subspace import Preconditioned
+from scipy_cubic.subproblem._secular import Woodbury
 from tests import problems
 from tests.methods.classical import with_spectrum
 
@@ -242,3 +246,86 @@ def test_earlier_steps_precondition_products(monkeypatch):
     assert helped.success and plain.success
     assert np.linalg.norm(arguments["jac"](helped.x)) <= 1e-8
     assert helped.nhev < 0.8 * plain.nhev
+
+
+def separable_products(value, slope, curvature, x0):
+    return {
+        "fun": lambda x: value(x).sum(),
+        "x0": x0,
+        "jac": slope,
+        "hessp": lambda x, v: curvature(x) * v,
+        "method": arc,
+    }
+
+
+def test_preconditioned_steps_give_way_far_from_a_quadratic():
+    units = 10 ** np.random.default_rng(2).uniform(-2, 2, 500)
+    weights = np.logspace(0, 3, units.size)
+    arguments = separable_products(
+        lambda x: weights * (units * x - 1) ** 4,
+        lambda x: 4 * weights * units * (units * x - 1) ** 3,
+        lambda x: 12 * weights * units**2 * (units * x - 1) ** 2,
+        np.linspace(-3, 3, units.size) / units,
+    )
+    result = minimize(**arguments, options={"discover": False, "maxiter": 800})
+    assert result.success
+    np.testing.assert_allclose(units * result.x, 1.0, atol=1e-6)
+
+
+@pytest.mark.parametrize("factor", [1e-100, 1.0, 1e160])
+def test_the_secant_matrix_is_that_of_bfgs_in_any_units(factor):
+    rng, curvatures = np.random.default_rng(0), np.logspace(0, 3, 20)
+    steps, secants = rng.normal(size=(5, 20)), Secants(20, 3)
+    for s in steps:
+        secants.add(s, factor * curvatures * s)
+    secants.add(steps[0], -steps[0])
+    last = curvatures * steps[-1]
+    expected = last @ last / (last @ steps[-1]) * np.eye(20)
+    for s in steps[2:]:
+        y, image = curvatures * s, expected @ s
+        expected += np.outer(y, y) / (y @ s) - np.outer(image, image) / (image @ s)
+    b, matrix = rng.normal(size=20), secants.matrix()
+    np.testing.assert_allclose(matrix.dot(b) / factor, expected @ b)
+    solution = Woodbury(matrix, b).solver(0.0, 0.0)(b)
+    np.testing.assert_allclose(factor * solution, np.linalg.solve(expected, b))
+
+
+def regular_beside_flat(weight):
+    """Return a Laplacian problem with five more variables, whose curvature vanishes at x = 1."""
+    line = second_difference(0.0, 30)
+    matrix = sparse.block_diag([sparse.kronsum(line, line), sparse.csr_array((5, 5))], "csr")
+    weights = np.r_[np.ones(900), np.full(5, weight)]
+
+    def hess(x):
+        return matrix + sparse.diags_array(12 * weights * (x - 1) ** 2)
+
+    return {
+        "fun": lambda x: (x - 1) @ (matrix @ (x - 1)) / 2 + weights @ (x - 1) ** 4,
+        "x0": np.r_[np.random.default_rng(0).uniform(-1, 0, 900), np.linspace(2, 5, 5)],
+        "jac": lambda x: matrix @ (x - 1) + 4 * weights * (x - 1) ** 3,
+        "hess": hess,
+        "hessp": lambda x, v: matrix @ v + 12 * weights * (x - 1) ** 2 * v,
+        "method": arc,
+    }
+
+
+@pytest.mark.parametrize("unused", ["hess", "hessp"])
+@pytest.mark.parametrize("weight", [1.0, 1e-3, 1e-6])
+def test_an_old_factor_is_not_trusted_where_the_curvature_has_collapsed(unused, weight):
+    result = minimize(**regular_beside_flat(weight) | {unused: None}, options={"maxiter": 60})
+    assert result.success
+    np.testing.assert_allclose(result.x, 1.0, atol=1e-8)
+
+
+def test_a_true_product_passes_its_test_along_a_step_of_very_unequal_entries():
+    arguments = regular_beside_flat(1e-12)
+    x = np.r_[np.ones(900), np.full(5, 1.001)]
+    objective = read_problem(
+        arguments["fun"], x, (), arguments["jac"], None, None, None, None, {}
+    ).objective
+    point = objective.at(x)
+    assert objective.differentiate(point)
+    direction = np.r_[1e-13 * np.cos(np.arange(900)), np.ones(5)]
+    hessian = explicit(arguments["hess"](x))
+    assert HessianWatch(objective).fault(hessian, point, direction) is None
+    assert HessianWatch(objective).fault(explicit(2 * hessian.matrix), point, direction)

@@ -8,9 +8,9 @@ import numpy as np
 from ..._linalg.convert import NotFiniteError
 from ..._linalg.vectors import norm
 from ..._problem.objective import Point
-from ..._problem.status import INFEASIBLE, NO_PROGRESS, SUCCESS, UNBOUNDED, Stop
+from ..._problem.status import INFEASIBLE, LIMIT, NO_PROGRESS, SUCCESS, UNBOUNDED, Stop
 from .. import messages
-from ..loop import MakeStepper
+from ..loop import AUDIT_INTERVAL, MakeStepper
 from ..messages import CHECK
 from ..verification import gradient_is_wrong
 from .accuracy import REACH, is_within_noise
@@ -25,6 +25,7 @@ from .units import Units
 
 # Empirical counts.
 _SETBACKS_BEFORE_RESTORING, _MAX_RESTORATIONS, _MAX_IDLE_ROUNDS, _MAX_IDLE_ESCAPES = 3, 4, 12, 2
+_WRONG_JAC = f"The jac of fun or of a constraint is wrong. {CHECK}"
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,9 @@ class Rounds:
             if stop.status == UNBOUNDED and not self._record.has_been_feasible:
                 self._restored(self._start)
                 self._record.conclude(farthest)
+            is_long = self._record.nit >= AUDIT_INTERVAL and not self._record.has_steps_left
+            if stop.status == LIMIT and is_long and self._has_wrong_jac(farthest):
+                stop.message += f" {_WRONG_JAC}"
             raise
 
     def _iterate(self) -> tuple[int, str]:
@@ -165,6 +169,11 @@ class Rounds:
         self._is_blocked = not (trial.is_finite and program.differentiate(trial))
         return None
 
+    def _has_wrong_jac(self, point: Point) -> bool:
+        assert isinstance(point, Iterate)
+        lagrangian = Lagrangian(self._program, 1.0, point.y, point)
+        return gradient_is_wrong(lagrangian, lagrangian.origin())
+
     def _verdict(self, outcome: Outcome) -> tuple[int, str]:
         program, point = self._program, outcome.point
         if outcome.is_final:
@@ -172,9 +181,8 @@ class Rounds:
         if self._is_blocked:
             return NO_PROGRESS, messages.no_progress("a function is not finite nearby")
         if outcome.reason:
-            lagrangian = Lagrangian(program, 1.0, point.y, point)
-            if gradient_is_wrong(lagrangian, lagrangian.origin()):
-                return NO_PROGRESS, f"The jac of fun or of a constraint is wrong. {CHECK}"
+            if self._has_wrong_jac(point):
+                return NO_PROGRESS, _WRONG_JAC
             return SUCCESS, messages.success(outcome.reason)
         best = self._record.state(self._record.best)
         reached = (

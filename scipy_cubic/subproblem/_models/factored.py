@@ -76,7 +76,8 @@ class Preconditioning:
             if has_grown := subspace.add(direction):
                 subspace.minimize(term, clearance=_CLEARANCE)
             goal = 2 * accuracy * accuracy * subspace.decrease
-            if error <= goal or (not count and self._is_as_good_as_exact()):
+            is_done = error <= goal or (not count and self._is_as_good_as_exact())
+            if is_done and (self._is_current or self._has_small_residual(accuracy)):
                 factors.is_worn = not self._is_current and count > budget
                 return True
             if count == 1:
@@ -85,6 +86,11 @@ class Preconditioning:
             if not has_grown or error * math.exp(min(rate, 0.0) * budget) > goal:
                 break
         return False
+
+    def _has_small_residual(self, accuracy: float) -> bool:
+        """An old factor's measure of the error is blind where the curvature has since collapsed."""
+        size = self._metric.dual_norm
+        return size(self.subspace.residual()) <= math.sqrt(accuracy) * size(self._g)
 
     def _is_as_good_as_exact(self) -> bool:
         """Tell whether one solve gave a Newton step that the term hardly changes."""

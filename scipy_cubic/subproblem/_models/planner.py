@@ -23,6 +23,8 @@ _EXACTNESS = 2.0
 # About the price of a survey, below which no `Discovery` is even set up.
 _FIRST_SURVEY = 20
 _MOST_ITERATIONS_ON_OLD_FACTOR = 100
+# Empirical: the earlier steps that precondition products, and the first pause in their use.
+_SECANTS, _FIRST_PAUSE = 8, 16
 
 
 class Planner:
@@ -51,6 +53,21 @@ class Planner:
         self.path = "none"
         # Products in the last Krylov step, and in all of them since discovery was last tried.
         self._krylov_need = self._krylov_spent = 0.0
+        self._pause, self._next_pause = 0, _FIRST_PAUSE
+
+    def secant_matrix(self, n: int) -> LowRank | None:
+        """Return the estimate of the Hessian that is to precondition one step, if there is one."""
+        self.secants = self.secants or Secants(n, _SECANTS)
+        self._pause = max(self._pause - 1, 0)
+        return self.secants.matrix() if self.secants.count and not self._pause else None
+
+    def pause_secants(self) -> None:
+        """Go back to Lanczos steps, for longer each time.
+
+        Far from a quadratic they do much better, since a rough one stirs the soft directions less.
+        """
+        if not self._pause:
+            self._pause, self._next_pause = self._next_pause + 1, 2 * self._next_pause
 
     def product_limit(self, n: int) -> int:
         return self._max_products or 10 * n + 50

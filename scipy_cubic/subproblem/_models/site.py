@@ -8,7 +8,6 @@ from ..._linalg.cholesky import Factorizer
 from ..._linalg.forms import Dense, Explicit, Hessian, LowRank, Products, Sparse
 from ..._linalg.lanczos import REORTHOGONALIZE_UP_TO
 from ..._linalg.metric import EUCLIDEAN, Metric
-from ..._linalg.secants import Secants
 from ..._linalg.vectors import Array, LinearMap
 from .._regularizers import Regularizer
 from .._secular import SmallDense, Woodbury
@@ -23,8 +22,6 @@ from .subspace import Preconditioned
 
 # Products with stored entries are cheap beside a Hessian, so they are solved at least this well.
 _STORED_ACCURACY = 1e-2
-# Empirical: the earlier steps that precondition products. More save no further products.
-_SECANTS = 8
 
 
 class Site:
@@ -114,13 +111,18 @@ class Site:
     def _on_products(self, hessian: Hessian, g: Array, metric: Metric) -> Attempt:
         """Return Krylov steps that give up when they have paid for the Hessian's entries."""
         planner, krylov = self.planner, self._krylov(hessian, g, metric)
+        proposed = 0.0
 
         def attempt(term: Regularizer, accuracy: float) -> Step | None:
+            nonlocal proposed
+            if term.radius < proposed:  # The last step was rejected.
+                planner.pause_secants()
             while True:
                 before, budget = krylov.size, planner.products_before_discovery(self.hessian)
                 if krylov.converge(term, accuracy, before + budget):
                     planner.record_krylov(krylov.size - before, krylov.size)
-                    return krylov.current_step()
+                    proposed = (step := krylov.current_step()).norm
+                    return step
                 planner.record_krylov(krylov.size - before, max(krylov.size, budget) + 1)
                 if self._discover():
                     return None
@@ -131,11 +133,10 @@ class Site:
         """Precondition with the last steps' curvature, if possible (Morales and Nocedal, 2000)."""
         planner, limit = self.planner, self.planner.product_limit(g.size)
         # On fewer variables, an orthogonal basis ends within n products, which is worth more.
-        if hessian is self.hessian and metric is EUCLIDEAN and g.size > REORTHOGONALIZE_UP_TO:
-            if planner.secants is None:
-                planner.secants = Secants(g.size, _SECANTS)
-            elif inverse := Woodbury(planner.secants.matrix(), g).solver(0.0, 0.0):
-                return Conjugate(hessian, g, inverse, limit)
+        is_apt = hessian is self.hessian and metric is EUCLIDEAN and g.size > REORTHOGONALIZE_UP_TO
+        estimate = planner.secant_matrix(g.size) if is_apt else None
+        if estimate and (inverse := Woodbury(estimate, g).solver(0.0, 0.0)):
+            return Conjugate(hessian, g, inverse, limit)
         return Krylov(hessian, g, metric, limit)
 
     def _with_old_factor(self, g: Array) -> Attempt | None:
