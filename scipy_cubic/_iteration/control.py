@@ -15,7 +15,7 @@ from ..subproblem._regularizers import Power, Regularizer, TrustRegion, power
 # The shares of the predicted decrease above which a step is good, and below which it is poor.
 _GOOD, _POOR = 0.5, 0.25
 # The factor by which a step may outgrow the last: the more exact the model was, the larger.
-_LEAST_GROWTH, _MOST_GROWTH = 4.0, 30.0
+_LEAST_GROWTH, _MOST_GROWTH = 3.0, 30.0
 # The most until a step has been rejected, since f may well be a quadratic.
 _UNCHECKED_GROWTH = 1000.0
 _WEIGHT_CUT = 10.0

@@ -54,7 +54,7 @@ class SmallSteps:
         is_coarse = objective.differences is not None and objective.differences.is_coarse
         if self.is_tested or not (options.gtol is None or is_coarse):
             return None
-        if objective.differences and not is_coarse and self._is_clear_gain(point, step):
+        if objective.differences and not is_coarse and self._is_visible(point, step):
             # The differences' floor is no reason to forgo a gain that f shows so clearly.
             xtol = min(xtol, options.xtol or XTOL)
         # Until x has been as large as its typical size, that size is only a guess.
@@ -82,9 +82,12 @@ class SmallSteps:
         reason = smallness(newton)
         return reason if reason and self._solves_each_row(point, newton) else None
 
+    def _is_visible(self, point: Point, step: Step) -> bool:
+        return step.decrease > 1e6 * self._objective.noise(point.f)
+
     def _is_clear_gain(self, point: Point, step: Step) -> bool:
         """Tell whether `step` would change leading digits of f, other than by taking it to zero."""
-        return 1e6 * self._objective.noise(point.f) < step.decrease < 0.9 * abs(point.f)
+        return self._is_visible(point, step) and step.decrease < 0.9 * abs(point.f)
 
     def _solves_each_row(self, point: Point, newton: Step) -> bool:
         """Tell whether an iterative or shifted solve has left out no variable in large units."""

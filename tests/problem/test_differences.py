@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
 
 from scipy_cubic import arc
 from scipy_cubic._problem import extrapolation
@@ -59,3 +60,15 @@ def test_a_minimizer_close_to_the_edge_of_the_domain(side):
     result = arc(fun, [1 + side / 2])
     assert result.success
     assert_allclose(side * (result.x - 1), 1e-6, atol=3e-8)
+
+
+@pytest.mark.parametrize("start", [1.0, 1.01, 2.0])
+def test_a_short_step_that_takes_f_to_zero_is_still_taken(start):
+    """Brown's badly scaled function, where 1e-8 of the first variable is 1e-4 of f."""
+    result = minimize(
+        lambda x: (x[0] - 1e6) ** 2 + (x[1] - 2e-6) ** 2 + (x[0] * x[1] - 2) ** 2,
+        [start, start],
+        method=arc,
+    )
+    assert result.success
+    assert result.fun < 2e-8
