@@ -82,9 +82,8 @@ class RegularizedSteps(Stepper):
         return None
 
     def _propose(self, point: Point, model: Model) -> Step:
-        term = self._control.term or self._control.first_term(
-            point, self._second_order.site(point).metric
-        )
+        if (term := self._control.term) is None:
+            term = self._control.first_term(point, self._second_order.site(point).metric)
         step = model.step(term, self._second_order.accuracy)
         return step.scaled(self._radius / step.norm) if step.norm > self._radius else step
 

@@ -42,7 +42,7 @@ class SecondOrder:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._objective, options = problem, problem.objective, problem.options
-        self.source = problem.source
+        self.source, self._solver = problem.source, options.subproblem
         self._watch = HessianWatch(problem.objective)
         self._generator: np.random.Generator | None = None
         interrupt = problem.caller.check_time if problem.caller.is_timed else None
@@ -82,10 +82,11 @@ class SecondOrder:
         """Return the model at `point`, whose steps stay in the box."""
         site = self.site(point)
         if self._model is None:
-            if (box := self._objective.box) is None:
-                self._model = self._model_on(point.g, None)
-            else:
-                self._model = BoxModel(site, point, box, self._model_on)
+            model_on = site.model if self._solver is None else self._named_model
+            box = self._objective.box
+            self._model = (
+                model_on(point.g, None) if box is None else BoxModel(site, point, box, model_on)
+            )
         return self._model
 
     def face_model(self, point: Point) -> Model:
@@ -117,7 +118,7 @@ class SecondOrder:
         if self.planner.secants:
             self.planner.secants.add(new.x - old.x, new.g - old.g)
         # A direct solve is exact anyway.
-        if self._problem.options.inexact and type(self._model) is not Direct:
+        if type(self._model) is not Direct and self._problem.options.inexact:
             # The forcing term falls with the gradient's own rate, which makes convergence
             # superlinear whatever the units (Eisenstat and Walker, 1996).
             rate = new.optimality / old.optimality if old.optimality else 1.0
@@ -159,11 +160,9 @@ class SecondOrder:
         self.source = own_approximation(self._objective, self._problem.options)
         self._point = self.latest = self.planner.discovery = self.planner.secants = None
 
-    def _model_on(self, g: Array, free: Array | None) -> Model:
-        site, name = self.latest, self._problem.options.subproblem
-        assert site is not None
-        if name is None:
-            return site.model(g, free)
+    def _named_model(self, g: Array, free: Array | None) -> Model:
+        site, name = self.latest, self._solver
+        assert site is not None and name is not None
         self.planner.path = name
         hessian, metric = site.on(free)
         inverse = site.preconditioner_on(free)

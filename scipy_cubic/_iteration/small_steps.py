@@ -24,6 +24,7 @@ class SmallSteps:
         self._second_order = second_order
         self.is_tested = False
         self._deferrals = 0
+        self._xtol = XTOL if problem.options.xtol is None else problem.options.xtol
 
     def xtol(self) -> float:
         """Return the relative step at which to stop, or to turn to central differences."""
@@ -32,7 +33,7 @@ class SmallSteps:
             floor = 4 * objective.precision
         else:
             floor = objective.precision ** (1 / 3 if objective.differences.is_coarse else 1 / 2)
-        return max(XTOL if self._options.xtol is None else self._options.xtol, floor)
+        return self._xtol if self._xtol > floor else floor
 
     def is_lost_in_differences(self, point: Point, step: Step, rejections: int) -> bool:
         """Tell whether `step` is so short that it may follow the differences' error alone."""

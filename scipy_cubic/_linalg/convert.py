@@ -1,5 +1,6 @@
 """Turn the vectors and matrices that people write into float64 arrays and Hessian forms."""
 
+import math
 import os
 from typing import Any
 
@@ -9,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .dense import plus_transposed
 from .forms import Dense, Explicit, Hessian, Products, Sparse
-from .vectors import Array, LinearMap, all_finite, largest
+from .vectors import Array, LinearMap, all_finite, dot, largest
 
 # Numerical Hessians are often asymmetric in their fourth digit.
 _CLEAR_ASYMMETRY = 1e-3
@@ -80,7 +81,7 @@ def as_hessian(value: Any, n: int, name: str, *, copy: bool = False) -> Hessian:
     converting.
     """
     if is_ready(value, (n, n)):
-        entries = value.copy("K") if copy or not value.flags.forc else value
+        entries = value.flatten("K") if copy else value.ravel("K")
     elif isinstance(value, LinearOperator):
         _check_shape(value.shape, n, name)
         return Products(checked_product(value.matvec, n, f"a product with {name}"), n)
@@ -91,13 +92,13 @@ def as_hessian(value: Any, n: int, name: str, *, copy: bool = False) -> Hessian:
             raise NotFiniteError(name)
         return Sparse(canonical)
     else:
-        entries = real_array(value, name)
-        _check_shape((1, 1) if entries.size == 1 and n == 1 else entries.shape, n, name)
-        entries = entries.reshape(n, n)
-    if not all_finite(entries):
+        array = real_array(value, name)
+        _check_shape((1, 1) if array.size == 1 and n == 1 else array.shape, n, name)
+        entries = array.ravel("K")
+    if not (dot(entries, entries) < math.inf or all_finite(entries)):
         raise NotFiniteError(name)
-    # A symmetric matrix is its own transpose, which is a free way to Fortran order.
-    return Dense(entries if entries.flags.f_contiguous else entries.T)
+    # A symmetric matrix is its own transpose, so its entries are in Fortran order either way.
+    return Dense(entries.reshape(n, n).T)
 
 
 def _check_shape(shape: tuple[int, ...], n: int, name: str) -> None:

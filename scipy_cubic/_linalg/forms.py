@@ -56,8 +56,7 @@ class Explicit(Hessian):
     matrix: Any
 
     def __init__(self, matrix: Any) -> None:
-        self.matrix = matrix
-        self.n = matrix.shape[0]
+        self.matrix, self.n = matrix, matrix.shape[0]
 
     @abstractmethod
     def toarray(self) -> Array:

@@ -84,7 +84,7 @@ class Constraints:
 
 def read_constraints(given: Any, problem: Problem) -> Constraints | None:
     """Check `given` without calling any function. Return None if it holds no constraint."""
-    if given is None:
+    if given is None or (isinstance(given, tuple) and not given):
         return None
     if isinstance(given, Mapping) or not isinstance(given, Iterable):
         blocks = [_read_block(given, "constraints", problem)]

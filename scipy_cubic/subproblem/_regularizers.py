@@ -118,7 +118,7 @@ class Power(Regularizer):
         return f"Power({self.sigma!r}, {self.p!r}, radius={self.radius!r})"
 
     def value(self, t: float) -> float:
-        return self.sigma * power(t, self.p - 2) * t * t / self.p
+        return self.sigma * (t if self.p == 3 else power(t, self.p - 2)) * t * t / self.p
 
     def norm_at(self, multiplier: float) -> float:
         t = multiplier / self.sigma

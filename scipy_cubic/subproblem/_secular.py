@@ -33,6 +33,8 @@ class System(ABC):
 
     # The distance from the pole, relative to the pole, at which the search for λ starts.
     margin = 1e-12
+    # A distance of that kind that λ is to keep, even if the step is then shorter than it may be.
+    clearance = 0.0
 
     factorizations = 0
     # Minus the lowest eigenvalue, once `minimize` has had to find that it is negative.
@@ -101,6 +103,8 @@ class System(ABC):
             if length <= target * (1 + slack):
                 if length >= target * (1 - slack) or not multiplier:
                     return s, length, multiplier
+                if distance == nearest and self.clearance and floor:
+                    return s, length, multiplier
                 if distance == nearest or ceiling < math.inf:
                     break  # The root is the pole, or rounding has broken the monotonic rise.
             elif length >= ceiling:
@@ -126,7 +130,7 @@ class System(ABC):
         size, along = norm(self.g), abs(dot(self.g, vector))
         # The multiplier for H = 0 is the only scale that a singular matrix leaves.
         scale = term._intersect(0.0, 0.0, 1 / size) if size > TINY else abs(value)
-        distance = max(self.margin * floor, EPS * EPS * scale, 1e-290)
+        distance = max((self.clearance or self.margin) * floor, EPS * EPS * scale, 1e-290)
         if along > TINY:
             # The step's part along the eigenvector is, alone, too long at any smaller distance.
             bound = term._intersect(floor, (value + floor) / along, 1 / along)
@@ -189,8 +193,8 @@ class Diagonal(System):
 class SmallDense(System):
     """A dense H. Cholesky, unlike an eigendecomposition, is not hurt by bad scaling."""
 
-    def __init__(self, matrix: Array, g: Array) -> None:
-        self._matrix, self.g = matrix, g
+    def __init__(self, matrix: Array, g: Array, clearance: float = 0.0) -> None:
+        self._matrix, self.g, self.clearance = matrix, g, clearance
 
     def solver(self, floor: float, distance: float) -> LinearMap | None:
         factor = cholesky(self._matrix, floor + distance)
@@ -201,24 +205,25 @@ class SmallDense(System):
         return dot(vector, dsymv(1.0, self._matrix, vector)), vector
 
     # The base class would do. These spend fewer calls, which is all that small problems cost.
+    # They factorize the lower triangle, which is a fifth faster in OpenBLAS.
 
     def at(self, floor: float, distance: float) -> Solution | None:
         self.factorizations += 1
         shift = floor + distance
         if shift:
-            factor, s, info = dposv(shifted(self._matrix, shift), self.g, 0, 1)  # In place.
+            factor, s, info = dposv(shifted(self._matrix, shift), self.g, 1, 1)  # In place.
         else:
-            factor, s, info = dposv(self._matrix, self.g)
+            factor, s, info = dposv(self._matrix, self.g, 1)
         if info or not (length := dnrm2(s)) < math.inf:
             return None
         self._factor = factor
         return dscal(-1.0, s), length
 
     def solve(self, b: Array) -> Array:
-        return dpotrs(self._factor, b)[0]
+        return dpotrs(self._factor, b, 1)[0]
 
     def _softness(self, s: Array, length: float) -> float:
-        root = dnrm2(dtrsv(self._factor, s, 1, 0, 0, 1)) / length  # Solves with the transpose.
+        root = dnrm2(dtrsv(self._factor, s, 1, 0, 1)) / length
         return root * root
 
 

@@ -8,7 +8,7 @@ from ..._linalg.forms import Explicit, Hessian
 from ..._linalg.metric import Metric
 from ..._linalg.vectors import Array, Breakdown, LinearMap, dot
 from .._regularizers import Regularizer
-from .base import Model, Step
+from .base import CLEARANCE, Model, Step
 from .subspace import Subspace
 
 _MAX_FACTORIZATIONS = 8
@@ -18,9 +18,6 @@ LEAST_BUDGET = 2
 # Empirical: the relative error in the energy norm, before one last iteration, that costs no extra
 # Hessians.
 _LOOSEST = 0.1
-# The exact step beside the pole is nearly all one eigenvector, which in a large problem tends to
-# be confined to a few variables. This many times the pole, the step moves them all. Empirical.
-_CLEARANCE = 1.5
 
 
 class Factors(Factorizer):
@@ -59,7 +56,7 @@ class Preconditioning:
     def start(self, term: Regularizer) -> None:
         if not self.subspace.size:
             self.subspace.add(self._metric.solve(self._g).copy())
-        self.subspace.minimize(term, clearance=_CLEARANCE)
+        self.subspace.minimize(term, clearance=CLEARANCE)
 
     def converge(self, term: Regularizer, accuracy: float) -> bool:
         """Iterate with the latest factor, for as long as that beats making a new one."""
@@ -74,7 +71,7 @@ class Preconditioning:
             least = max(subspace.multiplier, self._too_small, 1e-4 * factors.shift, 1e-300)
             error = dot(residual, direction) * max(factors.shift / least, 1.0)
             if has_grown := subspace.add(direction):
-                subspace.minimize(term, clearance=_CLEARANCE)
+                subspace.minimize(term, clearance=CLEARANCE)
             goal = 2 * accuracy * accuracy * subspace.decrease
             is_done = error <= goal or (not count and self._is_as_good_as_exact())
             if is_done and (self._is_current or self._has_small_residual(accuracy)):

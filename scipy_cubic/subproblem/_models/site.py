@@ -11,7 +11,7 @@ from ..._linalg.metric import EUCLIDEAN, Metric
 from ..._linalg.vectors import Array, LinearMap
 from .._regularizers import Regularizer
 from .._secular import SmallDense, Woodbury
-from .base import Model, Step
+from .base import CLEARANCE, Model, Step
 from .conjugate import Conjugate
 from .direct import Direct
 from .factored import LEAST_BUDGET, Factored, Preconditioning
@@ -22,6 +22,8 @@ from .subspace import Preconditioned
 
 # Products with stored entries are cheap beside a Hessian, so they are solved at least this well.
 _STORED_ACCURACY = 1e-2
+# Empirical: the order from which `CLEARANCE` saves steps.
+_MANY = 20
 
 
 class Site:
@@ -55,14 +57,15 @@ class Site:
             if free is None and (attempt := self._with_old_factor(g)):
                 return Handover(attempt, partial(self.model, g))
             self._discover()
-        hessian, metric = self.on(free)
+        hessian, metric = (self.hessian, self.metric) if free is None else self.on(free)
         if self.preconditioner and (inverse := self.preconditioner_on(free)):
             planner.path = "preconditioned"
             return Preconditioned(hessian, g, metric, inverse, planner.product_limit(g.size))
         if isinstance(hessian, Explicit):
             if g.size <= SMALL and metric is EUCLIDEAN:
                 planner.path = self._path_prefix + "dense"
-                return Direct(SmallDense(hessian.toarray(), g), planner.factors)
+                clearance = CLEARANCE if g.size >= _MANY else 0.0
+                return Direct(SmallDense(hessian.toarray(), g, clearance), planner.factors)
             if metric.can_factorize and planner.factorization_pays(hessian):
                 planner.path = self._path_prefix + planner.factors.backend_name(hessian)
                 return Factored(hessian, g, metric, planner.factors, start)

@@ -64,20 +64,17 @@ class Subspace:
         self._gradient[k] = dot(self._g, vector)
         return True
 
-    def minimize(self, term: Regularizer, slack: float = 0.01, *, clearance: float = 1.0) -> None:
+    def minimize(self, term: Regularizer, slack: float = 0.01, *, clearance: float = 0.0) -> None:
         """Solve the problem on the basis, which sets `multiplier`, `pole`, `length` and `decrease`.
 
-        With a `clearance` above 1, the multiplier stays that many times the pole, and the step
-        may then be shorter than the term allows.
+        `clearance` is that of `System`.
         """
         k = self.size
         if not k:
             return
-        system = SmallDense(self._matrix[:k, :k], self._gradient[:k])
+        system = SmallDense(self._matrix[:k, :k], self._gradient[:k], clearance)
         y, length, self.multiplier = system.minimize(term, slack)
-        self.pole, least = system.pole, clearance * system.pole
-        if self.multiplier < least and (solution := system.at(0.0, least)):
-            (y, length), self.multiplier = solution, least
+        self.pole = system.pole
         self._previous, self._coordinates, self.length = self._coordinates, y, length
         self.decrease = (self.multiplier * length * length - dot(system.g, y)) / 2
 
