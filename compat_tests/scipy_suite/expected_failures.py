@@ -133,11 +133,6 @@ PATHS = [
         "asserts the exact 0 that SLSQP's rounding gives",
     ),
     Expected(
-        "TestShgoArguments::test_18_bounds_class",
-        _TINY_DIFFERENCE,
-        "asserts the exact 0 at which SLSQP leaves a variable; arc is within shgo's ftol",
-    ),
-    Expected(
         "test_21_3_hess_options_rosen",
         _TINY_DIFFERENCE,
         "asserts that two runs agree to seven digits in the rounding error of a minimum of 0",
