@@ -201,17 +201,18 @@ class Stopping:
                 "locate a minimizer. Give jac if you can"
             )
         if reason is None:
-            return NO_PROGRESS, self._stall(point, is_noise)
+            return NO_PROGRESS, self._stall(is_noise)
         if self._gradient_is_wrong(point):
             return NO_PROGRESS, f"jac is small where fun still falls, so it is wrong. {CHECK}"
         return SUCCESS, messages.success(reason)
 
-    def _stall(self, point: Point, is_noise: bool) -> str:
-        gtol, norm = self._options.gtol, self._tolerance.norm(point)
+    def _stall(self, is_noise: bool) -> str:
+        """Describe the best point, which is the one that a failed run returns."""
+        gtol, norm = self._options.gtol, self._tolerance.norm(self._progress.best)
         reached = f"the gradient norm is {norm:.3g}"
         if differences := self._objective.differences:
             reached += f", give or take {np.linalg.norm(differences.error):.1g} from differencing"
-        if is_noise or norm <= (gtol or 0.0):
+        if gtol is not None and (is_noise or norm <= gtol):
             reached += f", and rounding errors keep it from gtol={gtol:g}"
             return messages.no_progress(reached)
         message = messages.no_progress(f"{reached}, but no step lowers fun")

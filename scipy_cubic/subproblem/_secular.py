@@ -195,6 +195,8 @@ class SmallDense(System):
 
     def __init__(self, matrix: Array, g: Array, clearance: float = 0.0) -> None:
         self._matrix, self.g, self.clearance = matrix, g, clearance
+        # Empirical: above this order, OpenBLAS is up to a fifth faster on the lower triangle.
+        self._lower = len(g) > 32
 
     def solver(self, floor: float, distance: float) -> LinearMap | None:
         factor = cholesky(self._matrix, floor + distance)
@@ -205,25 +207,24 @@ class SmallDense(System):
         return dot(vector, dsymv(1.0, self._matrix, vector)), vector
 
     # The base class would do. These spend fewer calls, which is all that small problems cost.
-    # They factorize the lower triangle, which is a fifth faster in OpenBLAS.
 
     def at(self, floor: float, distance: float) -> Solution | None:
         self.factorizations += 1
         shift = floor + distance
         if shift:
-            factor, s, info = dposv(shifted(self._matrix, shift), self.g, 1, 1)  # In place.
+            factor, s, info = dposv(shifted(self._matrix, shift), self.g, self._lower, 1)
         else:
-            factor, s, info = dposv(self._matrix, self.g, 1)
+            factor, s, info = dposv(self._matrix, self.g, self._lower)
         if info or not (length := dnrm2(s)) < math.inf:
             return None
         self._factor = factor
         return dscal(-1.0, s), length
 
     def solve(self, b: Array) -> Array:
-        return dpotrs(self._factor, b, 1)[0]
+        return dpotrs(self._factor, b, self._lower)[0]
 
     def _softness(self, s: Array, length: float) -> float:
-        root = dnrm2(dtrsv(self._factor, s, 1, 0, 1)) / length
+        root = dnrm2(dtrsv(self._factor, s, 1, 0, self._lower, not self._lower)) / length
         return root * root
 
 

@@ -280,3 +280,19 @@ def test_a_minimizer_far_from_the_start_is_not_unbounded(method):
 def test_tol_is_the_default_of_gtol():
     result = minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=arc, tol=1e-3)
     assert "gtol=0.001" in result.message
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_stall_quotes_the_gradient_of_the_point_returned(seed):
+    rng = np.random.default_rng(seed)
+    matrix, b = 1e4 * rng.normal(size=(30, 10)), rng.normal(size=30)
+    result = minimize(
+        lambda x: np.sum((matrix @ x - b) ** 2) / 2,
+        np.ones(10),
+        jac=lambda x: matrix.T @ (matrix @ x - b),
+        hess=lambda x: matrix.T @ matrix,
+        method=arc,
+        tol=1e-30,
+    )
+    assert result.status == 2
+    assert f"the gradient norm is {np.linalg.norm(result.jac):.3g}," in result.message

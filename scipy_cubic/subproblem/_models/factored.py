@@ -75,7 +75,8 @@ class Preconditioning:
             goal = 2 * accuracy * accuracy * subspace.decrease
             is_done = error <= goal or (not count and self._is_as_good_as_exact())
             if is_done and (self._is_current or self._has_small_residual(accuracy)):
-                factors.is_worn = not self._is_current and count > budget
+                # The next Hessian is further from the factor's, and will need more iterations yet.
+                factors.is_worn = not self._is_current and count + 1 > 0.8 * budget
                 return True
             if count == 1:
                 first = error
