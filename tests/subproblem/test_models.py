@@ -329,3 +329,13 @@ def test_a_true_product_passes_its_test_along_a_step_of_very_unequal_entries():
     hessian = explicit(arguments["hess"](x))
     assert HessianWatch(objective).fault(hessian, point, direction) is None
     assert HessianWatch(objective).fault(explicit(2 * hessian.matrix), point, direction)
+
+
+def test_a_model_notices_that_another_face_has_replaced_its_factor():
+    factors, matrix = Factors(), second_difference(1e-2)
+    whole = Factored(explicit(matrix), G, EUCLIDEAN, factors, None)
+    length = whole.step(TrustRegion(1e9), 1e-3).norm
+    Factored(explicit(matrix[1:, 1:]), G[1:], EUCLIDEAN, factors, None).step(TrustRegion(1e9), 1e-3)
+    assert whole.inverse() is None
+    term = TrustRegion(length / 2)
+    assert whole.step(term, 1e-3).decrease == pytest.approx(-solve(matrix, G, term).fun, rel=0.02)

@@ -25,7 +25,8 @@ class Factors(Factorizer):
 
     def __init__(self) -> None:
         super().__init__()
-        self.size = 0
+        # The factors that the models have made, and the order and the shift of the latest.
+        self.made = self.size = 0
         self.shift = 0.0
         # The least shift to try on the next Hessian. It falls ever faster while none fails.
         self.safe_shift, self.decay = 0.0, 0.5
@@ -50,8 +51,13 @@ class Preconditioning:
     ) -> None:
         self.subspace = Subspace(hessian, g, metric)
         self._g, self._metric, self._factors, self._budget = g, metric, factors, budget
-        self._is_current = False
+        self._factorized_at = -1
         self._too_small = -1.0  # The largest shift that failed for this Hessian.
+
+    @property
+    def _is_current(self) -> bool:
+        """Whether the latest factor is this Hessian's. The faces of a box share one store."""
+        return self._factorized_at == self._factors.made and self._factors.latest is not None
 
     def start(self, term: Regularizer) -> None:
         if not self.subspace.size:
@@ -61,7 +67,8 @@ class Preconditioning:
     def converge(self, term: Regularizer, accuracy: float) -> bool:
         """Iterate with the latest factor, for as long as that beats making a new one."""
         factors, subspace = self._factors, self.subspace
-        assert factors.latest is not None
+        if factors.latest is None or factors.size != self._g.size:
+            return False
         budget, accuracy = max(self._budget, 3.0), min(accuracy, _LOOSEST)
         first = math.inf
         for count in range(int(2 * budget)):
@@ -80,7 +87,8 @@ class Preconditioning:
                 return True
             if count == 1:
                 first = error
-            rate = math.log(error / first) / (count - 1) if count > 2 and error > 0 else -math.inf
+            has_rate = count > 2 and error > 0 and first > 0
+            rate = (math.log(error) - math.log(first)) / (count - 1) if has_rate else -math.inf
             if not has_grown or error * math.exp(min(rate, 0.0) * budget) > goal:
                 break
         return False
@@ -151,7 +159,8 @@ class Factored(Preconditioning, Model):
                 else:
                     factors.safe_shift = min(factors.safe_shift, shift) * factors.decay
                     factors.decay /= 2
-                factors.latest_cost, self._is_current = self._cost, True
+                factors.made += 1
+                factors.latest_cost, self._factorized_at = self._cost, factors.made
                 return
             self._too_small = shift
             shift = min(max(shift * 4.0 * 2.0**failures, self._least_shift(term)), known)
