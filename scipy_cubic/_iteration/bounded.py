@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._linalg.curvature import Effort
 from .._linalg.vectors import Array, dot, norm
 from .._problem.box import Box
 from .._problem.objective import Point
@@ -119,7 +120,7 @@ class _Place:
 
 
 def feasible_negative_curvature(
-    site: Site, point: Point, box: Box, slack: float, steps: int
+    site: Site, point: Point, box: Box, slack: float, effort: Effort
 ) -> Array | None:
     """Return a direction of negative curvature that no bound blocks, if one is found.
 
@@ -130,7 +131,7 @@ def feasible_negative_curvature(
     is_pressed = box.blocks(point.x, -point.g) & (np.abs(point.g) > slack)
     is_free = ~(box.is_fixed | is_pressed)
     for attempt in range(4):
-        found = site.negative_curvature(np.flatnonzero(is_free), steps) if is_free.any() else None
+        found = site.negative_curvature(np.flatnonzero(is_free), effort) if is_free.any() else None
         if found is None:
             return None
         direction = np.zeros(is_free.size)

@@ -56,6 +56,7 @@ class SecondOrder:
         self._point: Point | None = None
         self._model: Model | None = None
         self._recoveries = 0
+        self._has_moved = False
 
     def rng(self) -> np.random.Generator:
         if self._generator is None:
@@ -96,13 +97,16 @@ class SecondOrder:
 
     def negative_curvature(self, point: Point) -> Step | None:
         """Return a feasible unit direction of negative curvature that is not uphill, if any."""
-        if not (steps := self._problem.options.check_curvature):
+        if not (effort := self._problem.options.check_curvature):
             return None
+        # Descent seldom ends at a saddle point, but a stationary start such as zero is often one.
+        if not self._has_moved:
+            effort = effort._replace(usual=effort.most)
         site, box = self.site(point), self._objective.box
         if box is not None:
             slack = self._problem.options.gtol or 0.0
-            direction = feasible_negative_curvature(site, point, box, slack, steps)
-        elif (direction := site.negative_curvature(None, steps)) is not None:
+            direction = feasible_negative_curvature(site, point, box, slack, effort)
+        elif (direction := site.negative_curvature(None, effort)) is not None:
             direction *= -1.0 if dot(point.g, direction) > 0 else 1.0
         if direction is None:
             return None
@@ -125,7 +129,7 @@ class SecondOrder:
             needed = (self._problem.options.gtol or 0.0) / (2 * new.optimality or 1.0)
             floor = max(_TIGHTEST, self._objective.gradient_precision ** (3 / 4), needed)
             self.accuracy = min(max(rate * rate, floor), _LOOSEST)
-        self._model, self._recoveries = None, 0
+        self._model, self._recoveries, self._has_moved = None, 0, True
 
     def sharpen(self, point: Point, *, is_final: bool = False) -> bool:
         """Replace a Hessian that is only an estimate, or a wrong one. Return whether it was."""

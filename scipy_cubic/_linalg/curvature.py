@@ -1,6 +1,8 @@
 """Find a direction of negative curvature, or evidence that there is none."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,22 +13,36 @@ from .lanczos import Lanczos
 from .vectors import Array
 
 
-def by_lanczos(hessian: Hessian, noise: float, steps: int, start: Array) -> Array | None:
-    """Return a direction whose curvature is below ``-noise * ‖H‖``, if `steps` products find one.
+class Effort(NamedTuple):
+    """The products that a search may take: `usual` ones, or `most` while it is closing in."""
+
+    usual: int
+    most: int
+
+
+def by_lanczos(hessian: Hessian, noise: float, effort: Effort, start: Array) -> Array | None:
+    """Return a direction whose curvature is below ``-noise * ‖H‖``, if `effort` finds one.
 
     From a random start, k steps miss an eigenvalue below ``-e * ‖H‖`` with probability at most
-    ``1.65 sqrt(n) exp(-sqrt(e / 2) (2k - 1))`` (Kuczyński and Woźniakowski, 1992).
+    ``1.65 sqrt(n) exp(-sqrt(e / 2) (2k - 1))`` (Kuczyński and Woźniakowski, 1992). The lowest
+    Ritz value's error falls about like 1 / k², so a value that itself falls faster is taken to be
+    closing in on a negative eigenvalue.
     """
-    lanczos = Lanczos(hessian.dot, start)
+    lanczos, previous = Lanczos(hessian.dot, start), math.inf
     while True:
-        lanczos.advance(min(max(lanczos.size, 8), steps - lanczos.size))
+        limit = effort.usual if lanczos.size < effort.usual else effort.most
+        lanczos.advance(min(max(lanczos.size, 8), limit - lanczos.size))
         value, coordinates = lanczos.lowest_ritz_pair()
         size = max(*map(abs, lanczos.diagonal), *lanczos.off_diagonal)
         if value < -noise * size:
             return lanczos.expand(coordinates)
         is_settled = value > 0 and lanczos.weight_below()(0.0) < 1e-10 / hessian.n
-        if is_settled or lanczos.exhausted or lanczos.size >= steps:
+        trend = value * lanczos.size**2
+        is_closing_in = trend < previous and value > noise * size
+        is_spent = lanczos.size >= (effort.most if is_closing_in else effort.usual)
+        if is_settled or is_spent or lanczos.exhausted:
             return None
+        previous = trend
 
 
 def by_factorization(

@@ -108,4 +108,4 @@ def _confine(problem: Problem, projection: Callable[..., ArrayLike]) -> None:
             "bounds and projection are both given; one projection onto the whole set is needed."
         )
     objective.projection = Projection(projection, problem.caller, drops_noise=options.gtol is None)
-    options.check_curvature = 0
+    options.check_curvature = None

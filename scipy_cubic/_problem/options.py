@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._linalg.convert import real_array
+from .._linalg.curvature import Effort
 from ..subproblem._registry import SOLVER_NAMES
 from . import checks
 
 SCHEMES = ("2-point", "3-point", "cs")
 # What `for_shgo` passes for initial_trust_radius, since methods without a radius ignore this name.
 SUGGESTED_RADIUS = "suggested_trust_radius"
-_CURVATURE_PRODUCTS = 60
+_CURVATURE_EFFORT = Effort(usual=60, most=480)
 
 
 class Options:
@@ -30,7 +31,7 @@ class Options:
     disp: bool = False
     return_all: bool = False
     history: bool = False
-    check_curvature: int = _CURVATURE_PRODUCTS
+    check_curvature: Effort | None = _CURVATURE_EFFORT
     subproblem: str | None = None
     subproblem_maxiter: int | None = None
     inexact: bool = True
@@ -65,10 +66,13 @@ def _steps(value: Any, name: str) -> Any:
     return steps
 
 
-def _curvature_products(value: Any, name: str) -> int:
+def _curvature_effort(value: Any, name: str) -> Effort | None:
     if isinstance(value, bool | np.bool_):
-        return _CURVATURE_PRODUCTS * bool(value)
-    return checks.positive_integer(value, name) if value != 0 else 0
+        return _CURVATURE_EFFORT if value else None
+    if value == 0:
+        return None
+    products = checks.positive_integer(value, name)
+    return Effort(products, products)
 
 
 def _workers(value: Any, name: str) -> Any:
@@ -108,7 +112,7 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "norm": lambda value, name: checks.number(value, name, -math.inf, closed=True),
     "maxcor": checks.positive_integer,
     "subproblem_maxiter": _inner_limit,
-    "check_curvature": _curvature_products,
+    "check_curvature": _curvature_effort,
     "subproblem": lambda value, name: checks.choice(value, name, SOLVER_NAMES),
     "jac_scheme": lambda value, name: checks.choice(value, name, SCHEMES),
     "workers": _workers,

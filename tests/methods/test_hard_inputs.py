@@ -32,6 +32,33 @@ def test_maxima_and_saddles_are_left(method, form, gtol, case, lowest):
     assert result.fun == pytest.approx(lowest, abs=1e-10)
 
 
+def solve_from_faint_saddle(method, **options):
+    """Start between the wells of a quartic, where one soft variable of 500 curves downwards."""
+    d = np.r_[-0.1, np.geomspace(0.1, 1e3, 499)]
+    return minimize(
+        lambda x: d @ x**2 / 2 + np.sum(x**4) / 4,
+        np.zeros(d.size),
+        jac=lambda x: d * x + x**3,
+        hessp=lambda x, v: (d + 3 * x**2) * v,
+        method=method,
+        options=options,
+    )
+
+
+@each_method
+def test_a_faint_saddle_is_left_with_products_only(method):
+    result = solve_from_faint_saddle(method)
+    assert result.success
+    assert result.fun == pytest.approx(-(0.1**2) / 4)
+
+
+@each_method
+def test_a_number_caps_the_products_of_the_curvature_check(method):
+    capped = solve_from_faint_saddle(method, check_curvature=60, gtol=1e-6)
+    short = solve_from_faint_saddle(method, check_curvature=20, gtol=1e-6)
+    assert (capped.nit, capped.nhev - short.nhev) == (0, 40)
+
+
 @each_method
 def test_the_curvature_check_can_be_turned_off(method):
     result = cosines([0.0, 0.0]).solve(method, check_curvature=False, gtol=1e-6)

@@ -78,7 +78,7 @@ class Site:
         planner.path = self._path_prefix + "krylov"
         return Handover(attempt, partial(self.model, g, free))
 
-    def negative_curvature(self, free: Array | None, steps: int) -> Array | None:
+    def negative_curvature(self, free: Array | None, effort: curvature.Effort) -> Array | None:
         """Return a direction of negative curvature in the free variables, if one is found."""
         noise, planner = max(1e-9, 100 * self.hessian.precision), self.planner
         hessian = self.hessian if free is None else self._restricted(free)
@@ -88,11 +88,11 @@ class Site:
 
         if isinstance(hessian, Sparse) and hessian.n <= SMALL:
             hessian = Dense(hessian.toarray())
-        if isinstance(hessian, Explicit) and planner.factorization_pays(hessian, steps):
+        if isinstance(hessian, Explicit) and planner.factorization_pays(hessian, effort.usual):
             direction = curvature.by_factorization(hessian, noise, planner.factors, start)
             planner.factors.latest = None  # It was the equilibrated matrix's.
             return direction
-        return curvature.by_lanczos(hessian, noise, steps, start())
+        return curvature.by_lanczos(hessian, noise, effort, start())
 
     def _on_entries(self, hessian: Explicit, g: Array, metric: Metric) -> Attempt:
         """Return Krylov steps that give up when a factorization is clearly cheaper."""
