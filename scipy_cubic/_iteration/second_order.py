@@ -56,7 +56,6 @@ class SecondOrder:
         self._point: Point | None = None
         self._model: Model | None = None
         self._recoveries = 0
-        self._has_moved = False
 
     def rng(self) -> np.random.Generator:
         if self._generator is None:
@@ -99,8 +98,8 @@ class SecondOrder:
         """Return a feasible unit direction of negative curvature that is not uphill, if any."""
         if not (effort := self._problem.options.check_curvature):
             return None
-        # Descent seldom ends at a saddle point, but a stationary start such as zero is often one.
-        if not self._has_moved:
+        # An exact zero comes from symmetry rather than descent, and so often marks a saddle point.
+        if point.optimality == 0:
             effort = effort._replace(usual=effort.most)
         site, box = self.site(point), self._objective.box
         if box is not None:
@@ -129,7 +128,7 @@ class SecondOrder:
             needed = (self._problem.options.gtol or 0.0) / (2 * new.optimality or 1.0)
             floor = max(_TIGHTEST, self._objective.gradient_precision ** (3 / 4), needed)
             self.accuracy = min(max(rate * rate, floor), _LOOSEST)
-        self._model, self._recoveries, self._has_moved = None, 0, True
+        self._model, self._recoveries = None, 0
 
     def sharpen(self, point: Point, *, is_final: bool = False) -> bool:
         """Replace a Hessian that is only an estimate, or a wrong one. Return whether it was."""

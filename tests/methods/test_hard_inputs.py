@@ -53,6 +53,17 @@ def test_a_faint_saddle_is_left_with_products_only(method):
 
 
 @each_method
+def test_a_warm_start_pays_for_the_usual_curvature_check_only(method):
+    d = np.geomspace(0.1, 1e3, 500)
+    arguments = {"jac": lambda x: d * x, "hessp": lambda x, v: d * v, "method": method, "tol": 1e-6}
+    default, capped = (
+        minimize(lambda x: d @ x**2 / 2, np.full(d.size, 1e-12), options=options, **arguments)
+        for options in ({}, {"check_curvature": 60})
+    )
+    assert (default.success, default.nit, default.nhev) == (True, 0, capped.nhev)
+
+
+@each_method
 def test_a_number_caps_the_products_of_the_curvature_check(method):
     capped = solve_from_faint_saddle(method, check_curvature=60, gtol=1e-6)
     short = solve_from_faint_saddle(method, check_curvature=20, gtol=1e-6)
