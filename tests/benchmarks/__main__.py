@@ -96,7 +96,7 @@ def _parser():
         "--repeats",
         type=int,
         default=1,
-        help="run each short success this often, and keep the fastest",
+        help="run each success this often, and keep the fastest",
     )
     add("--verbose", action="store_true", help="print a row for each run")
     return parser

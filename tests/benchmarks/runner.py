@@ -14,8 +14,6 @@ from .trial import Record, run_trial
 
 _LOADING_SECONDS = 120
 _GRACE_SECONDS = 1
-# Repeats remove the cost of cold caches and of noise, which matters for short runs only.
-_REPEATED_SECONDS = 10
 _WARM_UP = Problem("warm-up", np.array([-1.2, 1.0]), rosen, rosen_der, rosen_hess, rosen_hess_prod)
 
 
@@ -36,7 +34,7 @@ def run_suite(suite, loaders, solvers, repeats=1):
 
         def fastest(*arguments):
             runs = [run(*arguments)]
-            while len(runs) < repeats and runs[0].solved and runs[0].time < _REPEATED_SECONDS:
+            while len(runs) < repeats and runs[0].solved:
                 runs.append(run(*arguments))
             return min(runs, key=_unsolved_then_time)
 
