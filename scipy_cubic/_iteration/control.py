@@ -64,7 +64,8 @@ class Control(ABC):
         assert self.term is not None
         return self.term
 
-    def is_enough(self, step: Step, ratio: float) -> bool:
+    def is_enough(self, step: Step, ratio: float, noise: float) -> bool:
+        """Tell whether to accept a step that gained `ratio` times the prediction, ± `noise`."""
         return ratio > self._eta
 
     @abstractmethod
@@ -184,10 +185,10 @@ class Lipschitz(Weight):
         if self._constant:
             self._set(self._constant / 2)
 
-    def is_enough(self, step: Step, ratio: float) -> bool:
+    def is_enough(self, step: Step, ratio: float, noise: float) -> bool:
         bound = step.decrease - self._weight_of(step) * power(step.norm, 3) / 3
         # With no margin, rounding would decide for a quadratic f or an exact constant.
-        return ratio > 0 and not ratio * step.decrease <= 0.99 * bound
+        return ratio > 0 and not ratio * step.decrease + noise <= 0.99 * bound
 
     def accept(self, step: Step, ratio: float, stretch: float) -> None:
         self._set(self._constant / 2 if self._constant else self._weight_of(step) / 2)

@@ -111,7 +111,7 @@ class RegularizedSteps(Stepper):
         control, predicted = self._control, step.decrease
         decrease = self._stopping.decrease(point, trial, step, predicted)
         ratio = decrease / predicted if predicted else decrease * math.inf
-        if control.is_enough(step, ratio):
+        if control.is_enough(step, ratio, self._objective.noise(point.f)):
             farthest, stretch = trial, 1.0
             needed = _BEATS_ESTIMATE if self._second_order.source.is_estimate else _BEATS_MODEL
             if ratio > needed and control.may_extend and not trial.has_gradient:

@@ -100,6 +100,8 @@ class Stopping:
         if not math.isfinite(trial.f):
             return math.nan
         decrease, noise = point.f - trial.f, self._objective.noise(point.f)
+        if predicted < noise and self._objective.jac:
+            noise *= 10  # No such step changes f, so a change shows that its terms cancel.
         is_resolved = abs(decrease) > noise or (decrease and predicted > 10 * noise)
         # Measured from the lowest value, so that rises within the noise cannot add up.
         if is_resolved or trial.f > self._lowest_f + noise:
