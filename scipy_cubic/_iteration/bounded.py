@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._derivatives.point import Point
 from .._linalg.curvature import Effort
 from .._linalg.vectors import Array, dot, norm
 from .._problem.box import Box
-from .._problem.objective import Point
 from ..subproblem._models.base import Model, Step
 from ..subproblem._models.planner import SMALL
 from ..subproblem._models.site import Site
@@ -78,12 +78,13 @@ class BoxModel(Model):
 
     def _cauchy(self, origin: "_Place", step: Step) -> "_Place":
         """Search along the projected gradient, no further than `step` is long."""
-        direction = np.where(self.face.is_free, -self._g, 0.0)
+        units = self._site.units
+        direction = np.where(self.face.is_free, -self._g * units, 0.0)
         if not (size := norm(direction)):
             return origin
-        direction /= size
+        direction *= units / size
         curvature = dot(direction, self._site.hessian.dot(direction))
-        length = min(norm(step.s), size / curvature if curvature > 0 else math.inf)
+        length = min(norm(step.s / units), size / curvature if curvature > 0 else math.inf)
         return self._search(origin, length * direction)
 
     def _search(self, start: "_Place", direction: Array) -> "_Place":

@@ -1,15 +1,13 @@
-"""The record of a run: its best point, its history, the live table and the callback."""
+"""What a run shows of itself as it goes: the history, the live table and the callback."""
 
-import math
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeResult
 
+from .._derivatives.objective import Objective
 from .._linalg.vectors import Array, norm
-from .._problem.objective import Point
-from .._problem.problem import Problem
-from .second_order import SecondOrder
+from .result import describe
+from .run import Run
 
 _COLUMNS = {
     "nit": "6d",
@@ -25,82 +23,52 @@ _COLUMNS = {
 
 
 class Progress:
-    """Counts the iterations and keeps what the options ask for.
+    """Keeps what the options ask for. `weight` is the method's after the last step."""
 
-    Attributes
-    ----------
-    current, best
-        The last accepted point, and the lowest. Within f's noise, the gradient decides.
-    """
-
-    columns = _COLUMNS
-
-    def __init__(self, problem: Problem, second_order: SecondOrder) -> None:
-        self._problem, self._second_order, options = problem, second_order, problem.options
-        self.nit = 0
-        self.weight = math.nan
-        self.current = self.best = Point(problem.x0, math.nan)
-        self.rows: list[dict[str, Any]] = []
-        self.points: list[Array] = []
+    def __init__(self, run: Run, objective: Objective) -> None:
+        self._run, self._objective, options = run, objective, run.options
+        self._columns = (
+            _COLUMNS if run.program is None else _COLUMNS | {"constr_violation": "18.2e"}
+        )
         self._is_watched = options.disp or options.history or options.return_all
-
-    def replace(self, point: Point) -> Point:
-        """Take `point` for the current one, without counting an iteration."""
-        if self.best is self.current:
-            self.best = point
-        self.current = point
-        return point
+        self._rows: list[dict[str, Any]] = []
+        self._points: list[Array] = []
+        self.weight = float("nan")
 
     def begin(self) -> None:
-        if self._problem.options.disp:
-            print("".join(name.rjust(len(format(0, spec))) for name, spec in self.columns.items()))
+        if self._run.options.disp:
+            print("".join(name.rjust(len(format(0, spec))) for name, spec in self._columns.items()))
         if self._is_watched:
-            self._add_row(0.0)
+            self._add_row()
 
-    def record(self, point: Point, weight: float) -> None:
-        self.nit += 1
-        previous, self.current, self.weight = self.current, point, weight
-        if self.is_better(point):
-            self.best = point
+    def record(self) -> None:
+        run = self._run
+        self.weight = run.stepper.weight
         if self._is_watched:
-            self._add_row(norm(point.x - previous.x))
-        if self._problem.callback is not None:
-            self._problem.callback(self.state(point))
+            self._add_row()
+        if run.problem.callback is not None:
+            run.problem.callback(describe(run, self._objective, run.state.point, self.weight))
 
-    def is_better(self, point: Point) -> bool:
-        gain, noise = self.best.f - point.f, self._problem.objective.noise(point.f)
-        return gain > noise or (gain >= -noise and point.optimality <= self.best.optimality)
-
-    def state(self, point: Point) -> OptimizeResult:
-        """Return the fields that the callback's argument and the result have in common."""
-        objective, hessian = self._problem.objective, self._problem.source.function
-        return OptimizeResult(
-            x=point.x.copy(),
-            fun=point.f,
-            jac=point.g.copy() if point.has_gradient else np.full(objective.n, math.nan),
-            optimality=point.optimality,
-            weight=self.weight,
-            constr_violation=0.0,
-            nit=self.nit,
-            niter=self.nit,
-            nfev=objective.fun.calls,
-            njev=objective.gradient_calls,
-            nhev=hessian.calls if hessian else 0,
-            nfactor=self._second_order.planner.factors.count,
-        )
-
-    def history(self) -> dict[str, Array]:
-        return {name: np.array([row[name] for row in self.rows]) for name in self.columns}
-
-    def _add_row(self, step: float) -> None:
-        options, state = self._problem.options, self.state(self.current)
-        state.step = step
+    def kept(self) -> dict[str, Any]:
+        """Return the result's fields for the points and the history."""
+        options, fields = self._run.options, dict[str, Any]()
         if options.return_all:
-            self.points.append(state.x)
+            fields["allvecs"] = self._points
         if options.history:
-            self.rows.append({name: state[name] for name in self.columns})
+            fields["history"] = {
+                name: np.array([row[name] for row in self._rows]) for name in self._columns
+            }
+        return fields
+
+    def _add_row(self) -> None:
+        options, state = self._run.options, self._run.state
+        row = describe(self._run, self._objective, state.point, self.weight)
+        row.step = norm(state.point.x - state.previous.x)
+        if options.return_all:
+            self._points.append(row.x)
+        if options.history:
+            self._rows.append({name: row[name] for name in self._columns})
         if options.disp:
             print(
-                "".join(format(state[name], spec) for name, spec in self.columns.items()),
-                flush=True,
+                "".join(format(row[name], spec) for name, spec in self._columns.items()), flush=True
             )

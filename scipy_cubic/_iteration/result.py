@@ -1,18 +1,22 @@
 """The `OptimizeResult` that a method returns."""
 
+import math
+
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._derivatives.calibration import DENSE_LIMIT
+from .._derivatives.objective import Objective
+from .._derivatives.point import Point
+from .._derivatives.program import Program
+from .._derivatives.quasi_newton import DENSE_RESULT_LIMIT
 from .._linalg import dense
 from .._linalg.forms import Explicit
 from .._linalg.vectors import Array
-from .._problem.box import Box
-from .._problem.problem import Problem
-from .._problem.quasi_newton import DENSE_RESULT_LIMIT
-from .._problem.sources import DENSE_LIMIT
-from .._problem.status import CALLBACK, SUCCESS
-from .progress import Progress
-from .second_order import SecondOrder
+from .._problem.calls import UserFunction
+from .._problem.status import CALLBACK, SUCCESS, UNBOUNDED
+from .run import Run
+from .termination import Stop
 
 
 class InverseHessian(np.ndarray):
@@ -33,48 +37,98 @@ class InverseHessian(np.ndarray):
         return array[()] if array.ndim == 0 else np.asarray(array)
 
 
-def make_result(
-    problem: Problem, second_order: SecondOrder, progress: Progress, status: int, message: str
-) -> OptimizeResult:
-    options, differences = problem.options, problem.objective.differences
-    result = progress.state(progress.current if status in (SUCCESS, CALLBACK) else progress.best)
-    box = problem.objective.box
-    if differences:
-        message += " The gradient was estimated by differences."
-        result["jac_scheme"] = differences.scheme
-        if box is not None:
-            result["jac"][box.is_fixed] = np.nan  # No difference fits between equal bounds.
-    if "v" not in result:
-        _add_multipliers(result, box)
-    result.update(status=status, success=status == SUCCESS, message=message)
-    result["hessian_path"] = second_order.planner.path
-    hessian = second_order.latest.hessian if second_order.latest else None
-    # Pipelines that give no Hessian come from BFGS, and are the ones that expect an inverse.
-    limit = DENSE_LIMIT if problem.source.function else DENSE_RESULT_LIMIT
-    if isinstance(hessian, Explicit):
-        result["hess"] = hessian.matrix
-        matrix = hessian.toarray() if hessian.n <= limit else None
-    else:
-        matrix = None if hessian is None else second_order.source.estimate()
-    if matrix is not None:
-        inverse = dense.inverse(matrix) if box is None else _inverse_where(~box.is_fixed, matrix)
-        result["hess_inv"] = inverse.view(InverseHessian)
-    if options.return_all:
-        result["allvecs"] = progress.points
-    if options.history:
-        result["history"] = progress.history()
-    if options.disp:
-        print(message)
+def describe(run: Run, objective: Objective, point: Point, weight: float) -> OptimizeResult:
+    """Return the fields that the callback's argument and the result have in common."""
+    problem, nit = run.problem, run.state.nit
+    hessian = problem.hessp or problem.hess
+    result = OptimizeResult(
+        x=point.x.copy(),
+        fun=point.f,
+        jac=point.g.copy() if point.has_gradient else np.full(objective.n, math.nan),
+        optimality=point.optimality,
+        weight=weight,
+        constr_violation=0.0,
+        nit=nit,
+        niter=nit,
+        nfev=problem.objective.fun.calls,
+        njev=objective.gradient_calls,
+        nhev=hessian.calls if isinstance(hessian, UserFunction) else 0,
+        nfactor=run.second_order.planner.factors.count,
+    )
+    if run.program is not None:
+        _add_constraints(result, run.program, point)
     return result
 
 
-def _add_multipliers(result: OptimizeResult, box: Box | None) -> None:
-    """Add the fields that trust-constr and SLSQP return also without general constraints."""
-    g = result["jac"]
-    v = [] if box is None else [box.projected_gradient(result["x"], g) - g]
+def make_result(run: Run, objective: Objective, weight: float, stop: Stop) -> OptimizeResult:
+    state, box, message = run.state, objective.box, stop.message
+    is_last = stop.status in (SUCCESS, CALLBACK, UNBOUNDED)
+    result = describe(run, objective, state.point if is_last else state.best, weight)
+    if run.program and any(each.derivative for each in run.program.sampled):
+        message += " A Jacobian was estimated by differences."
+    if derivative := objective.sampled.derivative:
+        message += " The gradient was estimated by differences."
+        result["jac_scheme"] = derivative.scheme
+        if box is not None:
+            result["jac"][box.is_fixed] = np.nan  # No difference fits between equal bounds.
+    if run.program is None:
+        g = result["jac"]
+        v = [] if box is None else [box.projected_gradient(result["x"], g) - g]
+        result.update(
+            grad=g.copy(), lagrangian_grad=g + v[0] if v else g.copy(), v=v, multipliers=np.empty(0)
+        )
+    result.update(status=stop.status, success=stop.status == SUCCESS, message=message)
+    result["noise"] = state.noise_level
+    result["hessian_path"] = "constrained" if run.program else run.second_order.planner.path
+    if run.second_order.latest:
+        _add_hessian(result, run)
+    return result
+
+
+def _add_constraints(result: OptimizeResult, program: Program, point: Point) -> None:
+    constraints, blocks = program.constraints, program.constraints.blocks
+    c, y = point.c, point.y
+    if c.size != constraints.lower.size:
+        c, y = np.full(constraints.lower.size, math.nan), np.zeros(constraints.lower.size)
+    gradient = held = np.full(program.n, math.nan)
+    if hasattr(point, "residual"):
+        gradient = point.residual.copy()
+        held = gradient - (point.g + y @ point.jacobian)
+    sources = [each.derivative.count if each.derivative else None for each in program.sampled]
     result.update(
-        grad=g.copy(), lagrangian_grad=g + v[0] if v else g.copy(), v=v, multipliers=np.empty(0)
+        grad=result.jac.copy(),
+        lagrangian_grad=gradient,
+        constr=constraints.split(c.copy()),
+        constr_violation=float(np.abs(constraints.excess(c)).max(initial=0.0)),
+        v=constraints.split(y.copy()) + ([] if program.box is None else [held.copy()]),
+        multipliers=constraints.in_slsqp_order(y),
+        constr_nfev=[each.fun.calls if each.fun else 0 for each in blocks],
+        constr_njev=[
+            each.jac.calls if each.jac else count or 0
+            for each, count in zip(blocks, sources, strict=True)
+        ],
+        constr_nhev=[each.hess.calls if each.hess else 0 for each in blocks],
     )
+
+
+def _add_hessian(result: OptimizeResult, run: Run) -> None:
+    assert run.second_order.latest is not None
+    hessian, problem = run.second_order.latest.hessian, run.problem
+    # Pipelines that give no Hessian come from BFGS, and are the ones that expect an inverse.
+    is_given = isinstance(problem.hessp or problem.hess, UserFunction)
+    if isinstance(hessian, Explicit):
+        result["hess"] = hessian.matrix
+        matrix = (
+            hessian.toarray()
+            if hessian.n <= (DENSE_LIMIT if is_given else DENSE_RESULT_LIMIT)
+            else None
+        )
+    else:
+        matrix = run.source.estimate()
+    if matrix is not None:
+        box = problem.box
+        inverse = dense.inverse(matrix) if box is None else _inverse_where(~box.is_fixed, matrix)
+        result["hess_inv"] = inverse.view(InverseHessian)
 
 
 def _inverse_where(is_free: Array, matrix: Array) -> Array:

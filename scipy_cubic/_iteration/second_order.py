@@ -1,32 +1,48 @@
 """The Hessian at the current point, and the models and curvature checks made from it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._linalg.convert import NotFiniteError, as_hessian
+from .._derivatives.hessians import Source
+from .._derivatives.objective import Function
+from .._derivatives.point import Point
+from .._derivatives.sources import own_approximation
+from .._linalg.convert import NotFiniteError, SuppliedNotFiniteError, as_hessian
 from .._linalg.metric import EUCLIDEAN, as_metric
 from .._linalg.vectors import Array, LinearMap, dot
 from .._problem import checks
 from .._problem.calls import UserFunction
-from .._problem.objective import Point
 from .._problem.problem import Problem
-from .._problem.sources import own_approximation
-from .._problem.status import NO_PROGRESS, Stop
 from ..subproblem._models.base import Model, Step, measured
 from ..subproblem._models.direct import Direct
 from ..subproblem._models.planner import Planner
+from ..subproblem._models.rescaled import RescaledSite
 from ..subproblem._models.site import Site
 from ..subproblem._registry import make_solver
-from . import messages
 from .bounded import BoxModel, feasible_negative_curvature
-from .verification import HessianWatch
+from .hessian_watch import HessianWatch
 
-# Empirical: the relative residual of an iterative solve while convergence is still slow.
+# Empirical: the forcing term (an iterative solve's relative residual) while convergence is slow.
 _LOOSEST = 0.1
 _TIGHTEST = 1e-10
 _MAX_RECOVERIES = 8
+
+Random = Callable[[], np.random.Generator]
+
+
+def seeded(seed: Any) -> Random:
+    """Return the way to a run's one generator, which is dear to make and seldom needed."""
+    made: list[np.random.Generator] = []
+
+    def generator() -> np.random.Generator:
+        if not made:
+            made.append(np.random.default_rng(seed))
+        return made[0]
+
+    return generator
 
 
 class SecondOrder:
@@ -34,49 +50,63 @@ class SecondOrder:
 
     Attributes
     ----------
-    accuracy
+    forcing
         The relative residual that an iterative solve at the current point should reach.
     last_step
-        The step last proposed, which the stopping rules set and `observe` checks the Hessian by.
+        The step last tried, which `observe` checks the Hessian by.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._objective, options = problem, problem.objective, problem.options
-        self.source, self._solver = problem.source, options.subproblem
-        self._watch = HessianWatch(problem.objective)
-        self._generator: np.random.Generator | None = None
+    def __init__(self, problem: Problem, objective: Function, source: Source, rng: Random) -> None:
+        self._problem, self._objective, options = problem, objective, problem.options
+        self.source, self.rng, self._solver = source, rng, options.subproblem
+        self._watch = HessianWatch(objective)
         interrupt = problem.caller.check_time if problem.caller.is_timed else None
-        self.planner = Planner(self.rng, options.discover, options.subproblem_maxiter, interrupt)
+        self.planner = Planner(rng, options.discover, options.subproblem_maxiter, interrupt)
         self._metric = _PerPoint(options.metric, problem, as_metric, EUCLIDEAN)
         self._preconditioner = _PerPoint(options.preconditioner, problem, _as_inverse, None)
         self._varying = [each for each in (self._metric, self._preconditioner) if each.function]
-        self.accuracy = _LOOSEST if options.inexact else _TIGHTEST
+        self.forcing = _LOOSEST if options.inexact else _TIGHTEST
         self.last_step: Step | None = None
         self.latest: Site | None = None
         self._point: Point | None = None
         self._model: Model | None = None
         self._recoveries = 0
+        self.units = objective.scale.units if options.may_rescale else None
+        self._known_units = objective.scale.units
 
-    def rng(self) -> np.random.Generator:
-        if self._generator is None:
-            self._generator = np.random.default_rng(self._problem.options.rng)
-        return self._generator
+    def follow_calibration(self) -> None:
+        """Start afresh if the variables have new units."""
+        self._point = None
+        if (units := self._objective.scale.units) is not self._known_units:
+            self._known_units = units
+            self.units = units if self._problem.options.may_rescale else None
+            self.source.restart()
+            self.planner.forget()
 
     def site(self, point: Point) -> Site:
         """Return the Hessian at `point`, with the metric and the preconditioner there."""
         if point is not self._point:
             self._point = self._model = None
             hessian = self.source.at(point)
-            if self._objective.precision > hessian.precision:
-                hessian.precision = self._objective.precision
+            if (precision := self._objective.values.precision) > hessian.precision:
+                hessian.precision = precision
             for option in self._varying:
                 option.move_to(point)
-            self.latest = Site(
-                self.planner, hessian, self._metric.value, self._preconditioner.value
-            )
+            if self.units is None:
+                self.latest = Site(
+                    self.planner, hessian, self._metric.value, self._preconditioner.value
+                )
+            else:
+                self.latest = RescaledSite(self.planner, hessian, self.units)
             self._point = point
         assert self.latest is not None
         return self.latest
+
+    def first_length(self, point: Point) -> float:
+        """Return the only length that is known before any step: that of x, or of one unit each."""
+        if self.units is not None:
+            return point.x.size**0.5
+        return max(1.0, self.site(point).metric.norm(point.x))
 
     def model(self, point: Point) -> Model:
         """Return the model at `point`, whose steps stay in the box."""
@@ -114,12 +144,14 @@ class SecondOrder:
 
     def observe(self, old: Point, new: Point) -> None:
         """Learn from an accepted step."""
-        if self.source.function is None:
+        self._recoveries = 0
+        if not self.source.is_supplied:
             self.source.observe(old, new)
         elif self.last_step and self._watch.is_suspicious(old, new, self.last_step):
-            self._verify(old)
+            self.verify(old)
         if self.planner.secants:
-            self.planner.secants.add(new.x - old.x, new.g - old.g)
+            units = 1.0 if self.units is None else self.units
+            self.planner.secants.add((new.x - old.x) / units, (new.g - old.g) * units)
         # A direct solve is exact anyway.
         if type(self._model) is not Direct and self._problem.options.inexact:
             # The forcing term falls with the gradient's own rate, which makes convergence
@@ -127,41 +159,51 @@ class SecondOrder:
             rate = new.optimality / old.optimality if old.optimality else 1.0
             needed = (self._problem.options.gtol or 0.0) / (2 * new.optimality or 1.0)
             floor = max(_TIGHTEST, self._objective.gradient_precision ** (3 / 4), needed)
-            self.accuracy = min(max(rate * rate, floor), _LOOSEST)
-        self._model, self._recoveries = None, 0
+            self.forcing = min(max(rate * rate, floor), _LOOSEST)
+        self._model = None
 
     def sharpen(self, point: Point, *, is_final: bool = False) -> bool:
         """Replace a Hessian that is only an estimate, or a wrong one. Return whether it was."""
         if self.source.sharpen():
             self._point = None
             return True
-        return is_final and self._watch.is_unproven and self._verify(point)
+        return is_final and self._watch.is_unproven and self.verify(point)
 
-    def recover(self, error: NotFiniteError) -> None:
-        """Carry on after a matrix or a product that is not finite, or stop if it keeps coming."""
+    def recover(self, error: NotFiniteError) -> bool:
+        """Carry on after a matrix or a product that is not finite, unless it keeps coming."""
         self._recoveries += 1
         self._point = None
-        if self._recoveries > _MAX_RECOVERIES:
-            message = messages.no_progress(f"{error.name} holds NaN or infinity")
-            raise Stop(self._problem.caller, NO_PROGRESS, message)
-        if self.source.function is not None and "value of hess" in error.name:
+        if isinstance(error, SuppliedNotFiniteError):
             self._replace_source("holds NaN or infinity")
         else:
             self.source.retreat()
+        return self._recoveries <= _MAX_RECOVERIES
 
-    def _verify(self, point: Point) -> bool:
+    def verify(self, point: Point) -> bool:
+        """Drop the user's Hessians if differences contradict them. Return whether they did."""
+        if part := self.source.supplied_part(point):
+            function, origin, hessian = part
+            fault = HessianWatch(function).fault(hessian, origin, None)
         # At a start that is stationary, no step has put the Hessian to any test.
-        if self.source.function is None or not (point is self._point or self.last_step is None):
+        elif self.source.is_supplied and (point is self._point or self.last_step is None):
+            direction = self.last_step.s if self.last_step else None
+            fault = self._watch.fault(self.site(point).hessian, point, direction)
+        else:
             return False
-        direction = self.last_step.s if self.last_step else None
-        if fault := self._watch.fault(self.site(point).hessian, point, direction):
+        if fault:
             self._replace_source(fault)
         return fault is not None
 
     def _replace_source(self, fault: str) -> None:
-        checks.warn(messages.replaced_hessian("from hess or hessp", fault))
-        self.source = own_approximation(self._objective, self._problem.options)
-        self._point = self.latest = self.planner.discovery = self.planner.secants = None
+        checks.warn(
+            f"The Hessian {self.source.owner} {fault}. The run goes on with its own approximation. "
+            "scipy_cubic.diagnostics.check_derivatives tests the derivatives."
+        )
+        self.source = self.source.without_supplied() or own_approximation(
+            self._objective, self._problem.options
+        )
+        self._point = self.latest = None
+        self.planner.forget()
 
     def _named_model(self, g: Array, free: Array | None) -> Model:
         site, name = self.latest, self._solver

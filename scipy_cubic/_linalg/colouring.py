@@ -8,8 +8,9 @@ supplies the rows.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from .sparsity import Pattern, row_indices, row_lengths
+from .sparsity import Pattern, row_indices, row_lengths, symmetric_pattern
 from .vectors import Array
 
 # Empirical: the greedy colouring rarely comes closer than this to the longest row.
@@ -124,3 +125,18 @@ def _disjoint_columns(columns: Pattern) -> Array:
         free = ~(columns @ taken)
         eligible, columns = eligible[free], columns[free]
     return chosen
+
+
+def column_groups(pattern: sparse.csr_array) -> Array:
+    """Return a group for each column of a rectangular pattern, such that no row has two of one."""
+    n = pattern.shape[1]
+    ones = sparse.csr_array((np.ones(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape)
+    graph = sparse.block_array(
+        [[sparse.eye_array(n), None], [ones, sparse.eye_array(ones.shape[0])]]
+    )
+    groups = colour_columns(symmetric_pattern(graph))[0][:n].astype(np.intp)
+    # That colouring passes over dense rows, whose columns then need a group each.
+    members = sparse.csr_array((np.ones(n), (np.arange(n), groups)))
+    clashing_rows = (ones @ members > 1).sum(axis=1) > 0
+    is_alone = ones.T @ clashing_rows > 0
+    return np.unique(np.where(is_alone, -1 - np.arange(n), groups), return_inverse=True)[1]

@@ -28,6 +28,13 @@ class NotFiniteError(ValueError):
         return f"{self.name} holds NaN or infinity; finite numbers are needed."
 
 
+class SuppliedNotFiniteError(NotFiniteError):
+    """The same, for a Hessian that the user's function returned."""
+
+
+Fault = type[NotFiniteError]
+
+
 def real_array(value: Any, name: str) -> Array:
     """Return a float64 copy of `value`."""
     try:
@@ -61,20 +68,24 @@ def as_vector(value: Any, n: int, name: str) -> Array:
     return vector.reshape(n)
 
 
-def finite_vector(value: Any, n: int, name: str) -> Array:
+def finite_vector(value: Any, n: int, name: str, error: Fault = NotFiniteError) -> Array:
     """Return `as_vector` of a user's product, which must be finite."""
     vector = as_vector(value, n, name)
     if not all_finite(vector):
-        raise NotFiniteError(name)
+        raise error(name)
     return vector
 
 
-def checked_product(product: LinearMap, n: int, name: str) -> LinearMap:
+def checked_product(
+    product: LinearMap, n: int, name: str, error: Fault = NotFiniteError
+) -> LinearMap:
     """Guard a user's product: it gets a copy of the vector, and its answer is checked."""
-    return lambda v: finite_vector(product(v.copy()), n, name)
+    return lambda v: finite_vector(product(v.copy()), n, name, error)
 
 
-def as_hessian(value: Any, n: int, name: str, *, copy: bool = False) -> Hessian:
+def as_hessian(
+    value: Any, n: int, name: str, *, copy: bool = False, error: Fault = NotFiniteError
+) -> Hessian:
     """Return the form of an array, a sparse matrix or a `LinearOperator` of order `n`.
 
     The user's entries are never changed. They are shared unless `copy` is set or they need
@@ -84,19 +95,19 @@ def as_hessian(value: Any, n: int, name: str, *, copy: bool = False) -> Hessian:
         entries = value.flatten("K") if copy else value.ravel("K")
     elif isinstance(value, LinearOperator):
         _check_shape(value.shape, n, name)
-        return Products(checked_product(value.matvec, n, f"a product with {name}"), n)
+        return Products(checked_product(value.matvec, n, f"a product with {name}", error), n)
     elif sparse.issparse(value):
         _check_shape(value.shape, n, name)
         canonical = _canonical(value, name, copy)
         if not all_finite(canonical.data):
-            raise NotFiniteError(name)
+            raise error(name)
         return Sparse(canonical)
     else:
         array = real_array(value, name)
         _check_shape((1, 1) if array.size == 1 and n == 1 else array.shape, n, name)
         entries = array.ravel("K")
     if not (dot(entries, entries) < math.inf or all_finite(entries)):
-        raise NotFiniteError(name)
+        raise error(name)
     # A symmetric matrix is its own transpose, so its entries are in Fortran order either way.
     return Dense(entries.reshape(n, n).T)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from . import dense
 from .cholesky import Factorizer
-from .forms import Dense, Explicit, Hessian, Sparse, with_entries
+from .forms import Dense, Explicit, Hessian
 from .lanczos import Lanczos
 from .vectors import Array
 
@@ -88,7 +88,6 @@ def _equilibrated(hessian: Explicit) -> tuple[Explicit, Array]:
     # The diagonal undoes a scaling of the variables. The floor guards a diagonal that is zero.
     sizes = np.maximum(np.abs(matrix.diagonal()), 1e-8 * rows)
     scale = 1 / np.sqrt(np.where(sizes > 1e-300, sizes, 1.0))
-    if isinstance(hessian, Dense):
-        return Dense(matrix * scale * scale[:, None]), scale
-    entries = matrix.data * scale[matrix.indices] * np.repeat(scale, np.diff(matrix.indptr))
-    return Sparse(with_entries(matrix, entries)), scale
+    scaled = hessian.scaled(scale)
+    assert isinstance(scaled, Explicit)
+    return scaled, scale

@@ -49,6 +49,32 @@ class Hessian:
 
         return Products(product, free.size)
 
+    def scaled(self, units: Array) -> "Hessian":
+        """Return ``D H D`` for the diagonal `units`."""
+        hessian = self._scaled(units)
+        hessian.precision = self.precision
+        return hessian
+
+    def _scaled(self, units: Array) -> "Hessian":
+        return _Scaled(self, units)
+
+
+class _Scaled(Hessian):
+    def __init__(self, original: Hessian, units: Array) -> None:
+        self.n, self._original, self._units = original.n, original, units
+
+    def _dot(self, v: Array) -> Array:
+        return self._units * self._original.dot(self._units * v)
+
+    def dot_each(self, vectors: Iterable[Array]) -> Iterable[Array]:
+        products = self._original.dot_each(self._units * v for v in vectors)
+        return (self._units * product for product in products)
+
+    def _scaled(self, units: Array) -> Hessian:
+        # Undoing a scaling gives back the original's form, which may have a faster solver.
+        both = self._units * units
+        return self._original if (both == 1).all() else _Scaled(self._original, both)
+
 
 class Explicit(Hessian):
     """A matrix whose entries are stored, so that it can be factorized."""
@@ -72,6 +98,9 @@ class Dense(Explicit):
     def restrict(self, free: Array) -> "Dense":
         return Dense(self.matrix.T.take(free, 0).take(free, 1).T)
 
+    def _scaled(self, units: Array) -> "Dense":
+        return Dense(np.asfortranarray(units[:, None] * self.matrix * units))
+
     def toarray(self) -> Array:
         return self.matrix
 
@@ -88,6 +117,9 @@ class Sparse(Explicit):
 
     def restrict(self, free: Array) -> "Sparse":
         return Sparse(self.matrix[free][:, free])
+
+    def _scaled(self, units: Array) -> "Sparse":
+        return Sparse(scaled_entries(units, self.matrix, units))
 
     def toarray(self) -> Array:
         return self.matrix.toarray().T
@@ -128,6 +160,14 @@ def with_entries(pattern: sparse.csr_array, entries: Array) -> sparse.csr_array:
     matrix = copy.copy(pattern)
     matrix.data = entries
     return matrix
+
+
+def scaled_entries(left: Array, matrix: Any, right: Array) -> Any:
+    """Return an array or a CSR array with its rows and its columns multiplied."""
+    if not sparse.issparse(matrix):
+        return left[:, None] * matrix * right
+    entries = np.repeat(left, np.diff(matrix.indptr)) * matrix.data * right[matrix.indices]
+    return with_entries(matrix, entries)
 
 
 def explicit(matrix: Any) -> Explicit:

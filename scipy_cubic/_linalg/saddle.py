@@ -1,7 +1,8 @@
 """Solve the optimality conditions of a quadratic under linear equalities.
 
-The system is ``(H + shift I) u + Aᵀ v = a`` and ``A u - SOFTNESS v = b``, where H and the rows of
-A have norms of about 1. The term in v makes it solvable when rows are redundant (Wright, 1998).
+The system is ``(H + shift I) u + Aᵀ v = a`` and ``A u - DUAL_REGULARIZATION v = b``, where H and
+the rows of A have norms of about 1. The term in v makes it solvable when rows are redundant
+(Wright, 1998).
 """
 
 from abc import ABC, abstractmethod
@@ -17,7 +18,7 @@ from .cholesky import Factorizer
 from .forms import Dense, Explicit, Hessian, explicit
 from .vectors import Array, LinearMap, dot, norm
 
-SOFTNESS = 1e-13
+DUAL_REGULARIZATION = 1e-13
 # A factorization without pivoting is stable only with this much on the diagonal.
 _STATIC_PIVOT = 1e-8
 _DENSE_ORDER = 400
@@ -61,7 +62,7 @@ def is_dense_row(matrix: sparse.csr_array) -> Array:
 
 class _Empty(Saddle):
     def solve(self, shift: float) -> Array:
-        return -self._right / SOFTNESS
+        return -self._right / DUAL_REGULARIZATION
 
 
 class _Dense(Saddle):
@@ -71,7 +72,7 @@ class _Dense(Saddle):
         system[:n, :n], system[:n, n:] = self._hessian.toarray(), self._rows.T
         diagonal = system.ravel("K")[:: size + 1]
         diagonal[:n] += shift
-        diagonal[n:] = -SOFTNESS
+        diagonal[n:] = -DUAL_REGULARIZATION
         self._factorizer.count += 1
         factor, pivots, solution, info = lapack.dsysv(system, self._right, 64 * size, overwrite_a=1)
         # Each of Bunch and Kaufman's blocks of order 2 has one eigenvalue of either sign.
@@ -96,7 +97,7 @@ class _Augmented(Saddle):
     def _dot(self, z: Array, shift: float) -> Array:
         u, v = z[: self._n], z[self._n :]
         top = self._hessian.dot(u) + shift * u + self._columns @ v
-        return np.concatenate([top, self._rows @ u - SOFTNESS * v])
+        return np.concatenate([top, self._rows @ u - DUAL_REGULARIZATION * v])
 
     @cached_property
     def _columns(self) -> Any:
@@ -155,7 +156,7 @@ class _Projected(Saddle):
             return np.split(self._projector.solve(np.concatenate([vector, zeros])), [n])
 
         u, v = np.split(self._projector.solve(np.concatenate([np.zeros(n), self._right[n:]])), [n])
-        # What remains of v is the part of b that no step can meet, over the softness.
+        # What remains of v is the part of b that no step can meet, over the regularization.
         v += split(u)[1]
         residual = self._right[:n] - hessian.dot(u) - shift * u
         floor, goal = _REFINED * norm(residual), None
@@ -180,11 +181,13 @@ class _Projected(Saddle):
     @cached_property
     def _projector(self) -> Any:
         self._factorizer.count += 1
-        return _factorized(_assembled(sparse.eye_array(self._n), self._rows, SOFTNESS), 0.01)
+        return _factorized(
+            _assembled(sparse.eye_array(self._n), self._rows, DUAL_REGULARIZATION), 0.01
+        )
 
 
-def _assembled(matrix: Any, rows: Any, softness: float) -> sparse.csr_array:
-    corner = -softness * sparse.eye_array(rows.shape[0])
+def _assembled(matrix: Any, rows: Any, regularization: float) -> sparse.csr_array:
+    corner = -regularization * sparse.eye_array(rows.shape[0])
     return sparse.block_array([[matrix, rows.T], [rows, corner]], format="csr")
 
 

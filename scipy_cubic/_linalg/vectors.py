@@ -63,3 +63,16 @@ def combine(vectors: Sequence[Array], weights: Array) -> Array:
     for vector, weight in zip(vectors, weights.tolist(), strict=False):
         add_multiple(vector, total, total.size, weight)
     return total
+
+
+def _scattered(n: int, variant: int) -> Array:
+    return np.sin(np.arange(1.0 + variant, 1.0 + variant + n) ** 2 * (1.7 + variant))
+
+
+_FIRST_ENTRIES = _scattered(64, 0)
+
+
+def generic_direction(n: int, variant: int = 0) -> Array:
+    """Return entries in [-1, 1] that follow no problem's pattern, without seeding a generator."""
+    is_tabled = not variant and n <= _FIRST_ENTRIES.size
+    return _FIRST_ENTRIES[:n].copy() if is_tabled else _scattered(n, variant)

@@ -5,10 +5,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._iteration.constrained.driver import solve_constrained
-from .._iteration.control import Weight
-from .._iteration.loop import Run, Stepper
-from .._iteration.regularized import RegularizedSteps
+from .._iteration.constrained.steps import with_constraints
+from .._iteration.driver import solve
+from .._iteration.run import Run, Stepper
+from .._iteration.steps.control import Weight
+from .._iteration.steps.regularized import RegularizedSteps
 from .._problem import checks
 from .._problem.problem import read_problem
 
@@ -58,8 +59,8 @@ def arc(
     (True, [1.0, 1.0])
     """
     make_stepper = partial(arc_steps, power=checks.number(power, "power", 2.0))
-    problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, callback, options)
-    return solve_constrained(problem, constraints, make_stepper)
+    problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options)
+    return solve(problem, with_constraints(make_stepper))
 
 
 def arc_steps(run: Run, power: float = 3.0) -> Stepper:

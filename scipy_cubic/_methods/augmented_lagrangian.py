@@ -4,14 +4,17 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._iteration.constrained.driver import solve_constrained
-from .._iteration.constrained.rounds import Variant
-from .._iteration.loop import MakeStepper
+from .._iteration.constrained.steps import Variant, with_constraints
+from .._iteration.driver import solve
+from .._iteration.run import MakeStepper
 from .._problem import checks
 from .._problem.problem import read_problem
 from .arc import arc, arc_steps
 from .gradient_descent import gradient_descent, gradient_descent_steps
 from .trust_region import trust_region, trust_region_steps
+
+# Empirical: the scaled KKT error from which on Newton steps converge, and rounds only get dearer.
+NEWTON_FROM = 1e-3
 
 
 def augmented_lagrangian(
@@ -64,9 +67,9 @@ def augmented_lagrangian(
     ([-1.0, -1.0], [-0.5])
     """
     make_stepper, newton_finish = read_inner(inner), checks.flag(newton_finish, "newton_finish")
-    problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, callback, options)
-    return solve_constrained(
-        problem, constraints, make_stepper, Variant(newton_finish=newton_finish)
+    problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options)
+    return solve(
+        problem, with_constraints(make_stepper, Variant(True, NEWTON_FROM * newton_finish))
     )
 
 

@@ -4,9 +4,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._iteration.control import Lipschitz
-from .._iteration.loop import solve
-from .._iteration.regularized import RegularizedSteps
+from .._iteration.driver import solve
+from .._iteration.steps.control import Lipschitz
+from .._iteration.steps.regularized import RegularizedSteps
 from .._problem import checks
 from .._problem.refusals import read_newton_problem
 from ..subproblem._registry import GLOBAL_NAMES
@@ -65,8 +65,9 @@ def cubic_newton(
     -2.0
     """
     constant = None if lipschitz is None else checks.positive(lipschitz, "lipschitz")
-    arguments = fun, x0, args, jac, hess, hessp, bounds, callback, options
-    problem = read_newton_problem("cubic_newton", arguments, constraints, _UNUSED_OPTIONS)
+    arguments = fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options
+    problem = read_newton_problem("cubic_newton", arguments, _UNUSED_OPTIONS)
+    problem.options.may_rescale &= constant is None
     solver = problem.options.subproblem or "auto"
     problem.options.subproblem = checks.choice(solver, "subproblem", GLOBAL_NAMES)
     return solve(problem, lambda run: RegularizedSteps(run, Lipschitz(run.options, constant)))

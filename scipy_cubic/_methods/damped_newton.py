@@ -4,8 +4,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._iteration.loop import solve
-from .._iteration.newton_steps import UNUSED_OPTIONS, DampedNewtonSteps
+from .._iteration.driver import solve
+from .._iteration.steps.newton import UNUSED_OPTIONS, DampedNewtonSteps
 from .._problem import checks
 from .._problem.refusals import read_newton_problem
 
@@ -62,6 +62,6 @@ def damped_newton(
     [0.1]
     """
     constant = None if concordance is None else checks.positive(concordance, "concordance")
-    arguments = fun, x0, args, jac, hess, hessp, bounds, callback, options
-    problem = read_newton_problem("damped_newton", arguments, constraints, UNUSED_OPTIONS)
+    arguments = fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options
+    problem = read_newton_problem("damped_newton", arguments, UNUSED_OPTIONS)
     return solve(problem, lambda run: DampedNewtonSteps(run, constant))

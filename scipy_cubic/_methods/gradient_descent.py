@@ -4,9 +4,10 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._iteration.descent import Rule, read_rule
-from .._iteration.gradient_steps import GradientSteps, ProjectedSteps
-from .._iteration.loop import Run, Stepper, solve
+from .._iteration.driver import solve
+from .._iteration.run import Run, Stepper
+from .._iteration.steps.descent import Rule, read_rule
+from .._iteration.steps.gradient import GradientSteps, ProjectedSteps
 from .._problem.problem import Problem, read_problem
 from .._problem.projection import Projection
 from .._problem.refusals import refuse_constraints
@@ -87,9 +88,9 @@ def gradient_descent(
     (True, [0.6, 0.8])
     """
     rule = read_rule(step)
-    refuse_constraints(constraints, "gradient_descent")
-    arguments = fun, x0, args, jac, hess, hessp, bounds, callback, options
+    arguments = fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options
     problem = read_problem(*arguments, unused=_UNUSED_OPTIONS, quasi_newton=projection is None)
+    refuse_constraints(problem, "gradient_descent")
     if problem.options.maxiter is None:
         problem.options.maxiter = _MAXITER
     if projection is not None:
@@ -102,10 +103,10 @@ def gradient_descent_steps(run: Run, rule: Rule = "backtracking") -> Stepper:
 
 
 def _confine(problem: Problem, projection: Callable[..., ArrayLike]) -> None:
-    objective, options = problem.objective, problem.options
-    if objective.box is not None:
+    options = problem.options
+    if problem.box is not None:
         raise ValueError(
             "bounds and projection are both given; one projection onto the whole set is needed."
         )
-    objective.projection = Projection(projection, problem.caller, drops_noise=options.gtol is None)
+    problem.projection = Projection(projection, problem.caller, drops_noise=options.gtol is None)
     options.check_curvature = None

@@ -4,9 +4,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._iteration.descent import read_rule
-from .._iteration.loop import solve
-from .._iteration.newton_steps import UNUSED_OPTIONS, ConstantNewtonSteps, NewtonSteps
+from .._iteration.driver import solve
+from .._iteration.steps.descent import read_rule
+from .._iteration.steps.newton import UNUSED_OPTIONS, ConstantNewtonSteps, NewtonSteps
 from .._problem.refusals import read_newton_problem
 
 
@@ -61,8 +61,8 @@ def newton(
     """
     rule = read_rule(step)
     options = {"inexact": isinstance(rule, str)} | options
-    arguments = fun, x0, args, jac, hess, hessp, bounds, callback, options
-    problem = read_newton_problem("newton", arguments, constraints, UNUSED_OPTIONS)
+    arguments = fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options
+    problem = read_newton_problem("newton", arguments, UNUSED_OPTIONS)
     if isinstance(rule, str):
         return solve(problem, lambda run: NewtonSteps(run, rule))
     return solve(problem, lambda run: ConstantNewtonSteps(run, rule))

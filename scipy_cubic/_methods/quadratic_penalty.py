@@ -4,12 +4,12 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._iteration.constrained.driver import solve_constrained
-from .._iteration.constrained.rounds import Variant
+from .._iteration.constrained.steps import Variant, with_constraints
+from .._iteration.driver import solve
 from .._problem import checks
 from .._problem.problem import read_problem
 from .arc import arc
-from .augmented_lagrangian import read_inner
+from .augmented_lagrangian import NEWTON_FROM, read_inner
 
 
 def quadratic_penalty(
@@ -60,6 +60,7 @@ def quadratic_penalty(
     [0.5, 0.5]
     """
     make_stepper, newton_finish = read_inner(inner), checks.flag(newton_finish, "newton_finish")
-    problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, callback, options)
-    variant = Variant(has_multipliers=False, newton_finish=newton_finish)
-    return solve_constrained(problem, constraints, make_stepper, variant)
+    problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options)
+    return solve(
+        problem, with_constraints(make_stepper, Variant(False, NEWTON_FROM * newton_finish))
+    )

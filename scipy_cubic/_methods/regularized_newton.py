@@ -4,8 +4,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._iteration.loop import solve
-from .._iteration.newton_steps import UNUSED_OPTIONS, ConstantNewtonSteps, RegularizedNewtonSteps
+from .._iteration.driver import solve
+from .._iteration.steps.newton import UNUSED_OPTIONS, ConstantNewtonSteps, RegularizedNewtonSteps
 from .._problem import checks
 from .._problem.refusals import read_newton_problem
 
@@ -59,8 +59,9 @@ def regularized_newton(
     """
     shift = None if gamma is None else checks.positive(gamma, "gamma")
     options = {"inexact": shift is None} | options
-    arguments = fun, x0, args, jac, hess, hessp, bounds, callback, options
-    problem = read_newton_problem("regularized_newton", arguments, constraints, UNUSED_OPTIONS)
+    arguments = fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options
+    problem = read_newton_problem("regularized_newton", arguments, UNUSED_OPTIONS)
+    problem.options.may_rescale &= shift is None
     if shift is None:
         return solve(problem, RegularizedNewtonSteps)
     return solve(problem, lambda run: ConstantNewtonSteps(run, 1.0, shift))

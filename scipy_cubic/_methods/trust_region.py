@@ -4,10 +4,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._iteration.constrained.driver import solve_constrained
-from .._iteration.control import Radius
-from .._iteration.loop import Run, Stepper
-from .._iteration.regularized import RegularizedSteps
+from .._iteration.constrained.steps import with_constraints
+from .._iteration.driver import solve
+from .._iteration.run import Run, Stepper
+from .._iteration.steps.control import Radius
+from .._iteration.steps.regularized import RegularizedSteps
 from .._problem.problem import read_problem
 
 
@@ -47,12 +48,12 @@ def trust_region(
     >>> minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=trust_region).x.round(6).tolist()
     [1.0, 1.0]
     """
-    problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, callback, options)
+    problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options)
     if problem.options.subproblem == "gep":
         raise ValueError(
             "subproblem is 'gep', which is for the cubic term; trust_region needs another solver."
         )
-    return solve_constrained(problem, constraints, trust_region_steps)
+    return solve(problem, with_constraints(trust_region_steps))
 
 
 def trust_region_steps(run: Run) -> Stepper:

@@ -8,9 +8,9 @@ from scipy.optimize import OptimizeResult
 
 from . import checks
 from .calls import Caller
-from .status import CALLBACK, Stop
+from .status import Halt, Interruption
 
-# Takes a state whose arrays it may keep, and raises `Stop` if the user asks for that.
+# Takes a state whose arrays it may keep, and raises `Interruption` if the user asks for that.
 Callback = Callable[[OptimizeResult], None]
 
 
@@ -37,6 +37,6 @@ def read_callback(callback: Any, caller: Caller) -> Callback | None:
             elif caller.as_user(callback, state.x.copy(), state):  # trust-constr's form
                 raise StopIteration
         except StopIteration:
-            raise Stop(caller, CALLBACK, "`callback` raised `StopIteration`.") from None
+            raise Interruption(caller, Halt.CALLBACK) from None
 
     return call

@@ -14,7 +14,7 @@ import numpy as np
 from .._linalg.threads import usable_cores
 from .._linalg.vectors import Array
 from .options import Options
-from .status import LIMIT, Stop
+from .status import Halt, Interruption
 
 _BATCH_ENTRIES = 2**24
 _ERRORS_ARE_IN_CONTEXT = np.lib.NumpyVersion(np.__version__) >= "2.0.0"
@@ -41,9 +41,8 @@ class Caller:
     """What the user's functions in one run share: the clock, the limits and the workers."""
 
     def __init__(self, options: Options) -> None:
-        self.maxfun, self._maxtime = options.maxfun, options.maxtime
-        self.is_timed = self._maxtime < math.inf
-        self._deadline = time.perf_counter() + self._maxtime
+        self.maxfun, self.is_timed = options.maxfun, options.maxtime < math.inf
+        self._deadline = time.perf_counter() + options.maxtime
         # The run silences floating-point warnings for its own arithmetic only.
         self.as_user = _with_present_error_state()
         self._workers = options.workers
@@ -53,7 +52,7 @@ class Caller:
 
     def check_time(self) -> None:
         if time.perf_counter() > self._deadline:
-            raise Stop(self, LIMIT, f"The time limit (maxtime={self._maxtime:g}) was reached.")
+            raise Interruption(self, Halt.MAXTIME)
 
     def map(self, function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
         if callable(self._workers):
@@ -85,7 +84,7 @@ class UserFunction:
     def __init__(
         self, function: Callable[..., Any], args: tuple, caller: Caller, *, is_limited: bool = True
     ) -> None:
-        self.calls = 0
+        self.calls, self.is_parallel = 0, caller.is_parallel
         self._function, self._args, self._caller = function, args, caller
         self._limit = caller.maxfun if is_limited else math.inf
 
@@ -105,7 +104,7 @@ class UserFunction:
 
     def each(self, arguments: Iterable[tuple[Array, ...]], n: int) -> Iterator[Any]:
         """Call the function at many independent arguments of length `n`, lazily and in order."""
-        if not self._caller.is_parallel:
+        if not self.is_parallel:
             yield from (self(*each) for each in arguments)
             return
         arguments = iter(arguments)
@@ -120,8 +119,7 @@ class UserFunction:
     def _check_limits(self) -> None:
         self._caller.check_time()
         if self.calls >= self._limit:
-            message = f"The limit on function evaluations (maxfun={self._limit:.0f}) was reached."
-            raise Stop(self._caller, LIMIT, message)
+            raise Interruption(self._caller, Halt.MAXFUN)
 
 
 class _Task:

@@ -4,13 +4,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from .._linalg.vectors import Array
-from .constraints_blocks import Block, LinearBlock, NonlinearBlock
-from .problem import Problem
-from .sources import DENSE_LIMIT
+from .calls import Caller
+from .constraint_blocks import Block, LinearBlock, NonlinearBlock
+from .options import Options
 
 
 class Constraints:
@@ -19,9 +18,8 @@ class Constraints:
     Multipliers have the sign for which the Lagrangian is ``f + y @ c``.
     """
 
-    def __init__(self, blocks: list[Block], n: int) -> None:
-        self.blocks, self.is_dense = blocks, n <= DENSE_LIMIT
-        self._is_sized = False
+    def __init__(self, blocks: list[Block]) -> None:
+        self.blocks, self._is_sized = blocks, False
         self._stack_limits()
 
     def values(self, x: Array) -> Array:
@@ -31,19 +29,9 @@ class Constraints:
             self._stack_limits()
         return values
 
-    def jacobian(self, x: Array, values: Array | None = None) -> Any:
-        """Return an array if there are few variables, and otherwise a CSR array."""
-        parts = [
-            block.jacobian(x, None if values is None else values[rows])
-            for block, rows in zip(self.blocks, self._slices, strict=True)
-        ]
-        if self.is_dense:
-            return np.vstack([each.toarray() if sparse.issparse(each) else each for each in parts])
-        return sparse.vstack([sparse.csr_array(each) for each in parts], format="csr")
-
     def split(self, rows: Array) -> list[Array]:
         """Return views of each block's part of `rows`."""
-        return [rows[part] for part in self._slices]
+        return [rows[block.rows] for block in self.blocks]
 
     def per_row(self, values: Iterable[Any]) -> Array:
         """Repeat a value for each block over that block's rows."""
@@ -79,25 +67,27 @@ class Constraints:
         self.lower = np.concatenate([block.lower for block in self.blocks])
         self.upper = np.concatenate([block.upper for block in self.blocks])
         ends = np.cumsum([block.lower.size for block in self.blocks]).tolist()
-        self._slices = list(map(slice, [0, *ends], ends))
+        for block, start, end in zip(self.blocks, [0, *ends], ends, strict=False):
+            block.rows = slice(start, end)
 
 
-def read_constraints(given: Any, problem: Problem) -> Constraints | None:
+def read_constraints(given: Any, n: int, caller: Caller, options: Options) -> Constraints | None:
     """Check `given` without calling any function. Return None if it holds no constraint."""
     if given is None or (isinstance(given, tuple) and not given):
         return None
     if isinstance(given, Mapping) or not isinstance(given, Iterable):
-        blocks = [_read_block(given, "constraints", problem)]
+        named = [("constraints", given)]
     else:
-        blocks = [_read_block(each, f"constraints[{i}]", problem) for i, each in enumerate(given)]
-    return Constraints(blocks, problem.x0.size) if blocks else None
+        named = [(f"constraints[{i}]", each) for i, each in enumerate(given)]
+    blocks = [_read_block(each, name, n, caller, options) for name, each in named]
+    return Constraints(blocks) if blocks else None
 
 
-def _read_block(given: Any, name: str, problem: Problem) -> Block:
+def _read_block(given: Any, name: str, n: int, caller: Caller, options: Options) -> Block:
     if isinstance(given, LinearConstraint):
-        return LinearBlock(given, name, problem.x0.size)
+        return LinearBlock(given, name, n)
     if isinstance(given, NonlinearConstraint):
-        return NonlinearBlock(given, (), name, problem)
+        return NonlinearBlock(given, (), name, n, caller, options)
     if not isinstance(given, Mapping):
         raise TypeError(
             f"{name} is of type {type(given).__name__}; a dict, a LinearConstraint or a "
@@ -113,4 +103,4 @@ def _read_block(given: Any, name: str, problem: Problem) -> Block:
     # SciPy unpacks whatever it is given here, unlike the objective's `args`.
     args = tuple(args) if np.iterable(args) else (args,)
     constraint = NonlinearConstraint(given["fun"], 0.0, upper, given.get("jac"))
-    return NonlinearBlock(constraint, args, name, problem)
+    return NonlinearBlock(constraint, args, name, n, caller, options)

@@ -44,14 +44,17 @@ class Options:
     jac_scheme: str | None = None
     eps: Any = None
     finite_diff_rel_step: Any = None
+    noise: float | None = None
     workers: Any = None
     rng: Any = 0
     initial_trust_radius: float | None = None
     initial_weight: float | None = None
     max_trust_radius: float = math.inf
     eta: float = 0.01
-    # Set by the method, not by the user: whether its theory allows an estimated Hessian.
+    # Not the user's: whether the method's theory allows an estimated Hessian, and whether the
+    # run may choose the norm of its steps.
     quasi_newton: bool = True
+    may_rescale: bool = True
 
 
 def _unchanged(value: Any, name: str) -> Any:
@@ -104,7 +107,7 @@ def _radius(value: Any, name: str) -> float:
 
 
 _CHECKS: dict[str, Callable[[Any, str], Any]] = {
-    **dict.fromkeys(("gtol", "xtol", "ftol", "maxtime"), checks.nonnegative),
+    **dict.fromkeys(("gtol", "xtol", "ftol", "maxtime", "noise"), checks.nonnegative),
     **dict.fromkeys(("maxiter", "maxfun"), _limit),
     **dict.fromkeys(("disp", "return_all", "history", "inexact", "discover"), checks.flag),
     **dict.fromkeys(("metric", "preconditioner", "hess_sparsity", "hess_inv0"), _unchanged),
@@ -151,7 +154,7 @@ _WITHOUT_EFFECT = frozenset(
 )
 
 
-def read_options(given: dict[str, Any], unused: Collection[str] = ()) -> Options:
+def read_options(given: dict[str, Any], n: int, unused: Collection[str] = ()) -> Options:
     """Check `given`. A value of None means the default. Names in `unused` count as unknown."""
     options, unknown = Options(), []
     for name, value in given.items():
@@ -163,6 +166,14 @@ def read_options(given: dict[str, Any], unused: Collection[str] = ()) -> Options
             setattr(options, ours, _CHECKS[ours](value, name))
     if unknown:
         checks.warn(f"Unknown solver options: {', '.join(unknown)}")
+    for name in "eps", "finite_diff_rel_step":
+        if (steps := getattr(options, name)) is not None and steps.shape not in ((), (1,), (n,)):
+            raise ValueError(f"{name} has shape {steps.shape}; a scalar or ({n},) is needed.")
+    # These are in the user's norm, which therefore stands.
+    in_norm = options.metric, options.preconditioner, options.initial_trust_radius
+    options.may_rescale = options.max_trust_radius == math.inf and all(
+        each is None for each in in_norm
+    )
     if (options.initial_trust_radius or 0.0) > options.max_trust_radius:
         raise ValueError(
             f"initial_trust_radius is {options.initial_trust_radius:g}; it must not exceed "

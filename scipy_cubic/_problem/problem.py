@@ -5,28 +5,42 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.optimize import HessianUpdateStrategy
 
 from .._linalg.convert import real_array
 from .._linalg.vectors import Array, all_finite
-from .box import read_bounds
+from . import checks
+from .box import Box, read_bounds
 from .callback import Callback, read_callback
-from .calls import Caller
-from .hessians import Source
-from .objective import Objective
-from .options import Options, read_options
-from .sources import read_hessian
+from .calls import Caller, UserFunction
+from .constraints import Constraints, read_constraints
+from .functions import UserObjective
+from .options import SCHEMES, Options, read_options
+from .projection import Projection
 
 
 @dataclass
 class Problem:
-    """Minimize `objective` over its box, from the feasible point `x0`."""
+    """Minimize `objective` from `x0`, which lies in the `box`.
+
+    Attributes
+    ----------
+    hess, hessp
+        At most one is set. `hess` is a function, a scheme or a `HessianUpdateStrategy`.
+    projection
+        The feasible set, if a method takes it in that form instead of a box.
+    """
 
     x0: Array
-    objective: Objective
-    source: Source
+    objective: UserObjective
+    hess: UserFunction | HessianUpdateStrategy | str | None
+    hessp: UserFunction | None
+    box: Box | None
+    constraints: Constraints | None
     options: Options
     caller: Caller
-    callback: Callback | None = None
+    callback: Callback | None
+    projection: Projection | None = None
 
 
 def read_problem(
@@ -37,6 +51,7 @@ def read_problem(
     hess: Any,
     hessp: Any,
     bounds: Any,
+    constraints: Any,
     callback: Any,
     given_options: dict[str, Any],
     *,
@@ -47,16 +62,43 @@ def read_problem(
 
     `unused` names the shared options that mean nothing to it.
     """
-    options = read_options(given_options, unused)
-    options.quasi_newton = quasi_newton
     x = read_point(x0, "x0")
+    options = read_options(given_options, x.size, unused)
+    options.quasi_newton = quasi_newton
     args = args if isinstance(args, tuple) else (args,)
-    box = read_bounds(bounds, x.size)
-    x = x if box is None else box.clip(x)
-    caller = Caller(options)
-    objective = Objective(fun, jac, args, x, box, caller, options)
-    source = read_hessian(hess, hessp, args, objective, caller, options)
-    return Problem(x, objective, source, options, caller, read_callback(callback, caller))
+    box, caller = read_bounds(bounds, x.size), Caller(options)
+    objective = UserObjective(fun, jac, args, x.size, caller, options)
+    if hess is not None:
+        hess, hessp = _read_hess(hess, args, objective, caller), None
+    elif hessp is not None:
+        hessp = UserFunction(checks.function(hessp, "hessp"), args, caller, is_limited=False)
+    return Problem(
+        x if box is None else box.clip(x),
+        objective,
+        hess,
+        hessp,
+        box,
+        read_constraints(constraints, x.size, caller, options),
+        options,
+        caller,
+        read_callback(callback, caller),
+    )
+
+
+def _read_hess(hess: Any, args: tuple, objective: UserObjective, caller: Caller) -> Any:
+    if callable(hess):
+        if isinstance(hess, type) and issubclass(hess, HessianUpdateStrategy):
+            raise TypeError(f"hess is the class {hess.__name__}; {hess.__name__}() is needed.")
+        return UserFunction(hess, args, caller, is_limited=False)
+    if isinstance(hess, str):
+        if checks.choice(hess, "hess", SCHEMES) == "cs" and objective.jac is None:
+            raise ValueError("hess is 'cs', which needs a callable jac that takes complex input.")
+    elif not isinstance(hess, HessianUpdateStrategy):
+        raise ValueError(
+            f"hess is of type {type(hess).__name__}; a callable, a HessianUpdateStrategy or one "
+            f"of {SCHEMES} is needed."
+        )
+    return hess
 
 
 def read_point(value: Any, name: str) -> Array:

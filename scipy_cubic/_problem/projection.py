@@ -9,7 +9,7 @@ from .._linalg.convert import as_vector
 from .._linalg.vectors import EPS, Array, all_finite, norm
 from . import checks
 from .calls import Caller, UserFunction
-from .status import NO_PROGRESS, Stop
+from .status import Halt, Interruption
 
 # The move that is projected, relative to x: short beside the set, and long beside rounding.
 _PROBE = 1e-2
@@ -28,8 +28,7 @@ class Projection:
     def __call__(self, x: Array) -> Array:
         nearest = as_vector(self._function(x), x.size, "the value of projection")
         if not all_finite(nearest):
-            message = "No further progress is possible: projection returned NaN or infinity."
-            raise Stop(self._caller, NO_PROGRESS, message)
+            raise Interruption(self._caller, Halt.NOT_FINITE, "the value of projection")
         return nearest
 
     def projected_gradient(self, x: Array, g: Array, typical: Array) -> Array:

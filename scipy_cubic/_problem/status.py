@@ -1,4 +1,6 @@
-"""How a run ends. Codes 0 to 3 and 99 mean what they do in SciPy's trust-region methods."""
+"""Why steps cease, and the status codes. Codes 0 to 3 and 99 are those of SciPy's trust regions."""
+
+from enum import Enum, auto
 
 SUCCESS = 0
 LIMIT = 1
@@ -10,12 +12,39 @@ BAD_START = 6
 CALLBACK = 99
 
 
-class Stop(Exception):
-    """Ends a run from any depth.
+class Halt(Enum):
+    """Why no step was taken. It is the termination test that decides what follows."""
 
-    It names the `owner` whose run it ends, so that an inner run lets an outer one's pass.
+    # The method could go on, once the test has had a look.
+    SHORT_STEP = auto()
+    IDLE = auto()
+    ERRATIC_VALUES = auto()
+    SLOW = auto()
+    # This kind of step cannot.
+    HANDOVER = auto()
+    STALLED = auto()
+    SINGULAR = auto()
+    DIVERGES = auto()
+    CYCLES = auto()
+    LEAVES_DOMAIN = auto()
+    # No kind of step can.
+    LEAST_VIOLATION = auto()
+    STUCK_INFEASIBLE = auto()
+    BAD_START = auto()
+    NOT_FINITE = auto()
+    BREAKDOWN = auto()
+    MAXITER = auto()
+    MAXFUN = auto()
+    MAXTIME = auto()
+    CALLBACK = auto()
+
+
+class Interruption(Exception):
+    """Halts a run from any depth. `detail` names what was at fault.
+
+    It names the `owner` whose run it halts, so that a nested run lets an outer one's pass.
     """
 
-    def __init__(self, owner: object, status: int, message: str) -> None:
-        super().__init__(message)
-        self.owner, self.status, self.message = owner, status, message
+    def __init__(self, owner: object, halt: Halt, detail: str = "") -> None:
+        super().__init__(halt, detail)
+        self.owner, self.halt, self.detail = owner, halt, detail

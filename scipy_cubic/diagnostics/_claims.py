@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._derivatives.objective import Objective
+from .._derivatives.point import Point
 from .._linalg.forms import Hessian
 from .._linalg.vectors import Array, dot
-from .._problem.objective import Objective, Point
 from ._symmetry import product
 from ._taylor import Claim
 

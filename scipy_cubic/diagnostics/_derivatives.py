@@ -15,7 +15,7 @@ from .._problem import checks
 from .._problem.calls import UserFunction
 from ._claims import HessianAt, Ray
 from ._report import DerivativeReport, Finding
-from ._start import read_start
+from ._start import probe_scale, read_start
 from ._symmetry import product, symmetry_fault
 from ._taylor import Claim, Comparison, compare
 
@@ -102,11 +102,11 @@ class _Checker:
     def __init__(
         self, fun: Any, x: ArrayLike, args: Any, jac: Any, bounds: Any, rtol: float, rng: Any
     ) -> None:
-        problem, self._point = read_start(fun, x, args, jac, bounds, {"rng": rng})
-        self._objective, self._caller, self._rtol = problem.objective, problem.caller, rtol
+        problem, self._objective, self._point = read_start(fun, x, args, jac, bounds, {"rng": rng})
+        self._caller, self._rtol = problem.caller, rtol
         self._args = args if isinstance(args, tuple) else (args,)
         x, generator = self._point.x, np.random.default_rng(problem.options.rng)
-        self._scale = scale = self._objective.scale(x)
+        self._scale = scale = probe_scale(self._objective, x)
         shape = (2 * _RANDOM_RAYS, x.size)
         random = scale * generator.uniform(0.5, 1, shape) * generator.choice([-1, 1], shape)
         directions, self._weights = random[:_RANDOM_RAYS], random[_RANDOM_RAYS:]

@@ -13,11 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
+from .._derivatives.objective import Objective
+from .._derivatives.point import Point
 from .._linalg.vectors import Array, dot
 from .._methods.arc import arc
 from .._problem import checks
-from .._problem.objective import Objective, Point
-from ._start import read_start
+from ._start import probe_scale, read_start
 
 Kind = Literal["minimum", "saddle", "not stationary", "undecided"]
 
@@ -106,8 +107,10 @@ def check_point(
     # The probes may leave the domain, and the warnings of that are no news to the user.
     with np.errstate(all="ignore"):
         scheme = None if jac else "3-point"
-        problem, point = read_start(fun, x, args, jac, bounds, {"rng": rng, "jac_scheme": scheme})
-        objective, generator = problem.objective, np.random.default_rng(problem.options.rng)
+        problem, objective, point = read_start(
+            fun, x, args, jac, bounds, {"rng": rng, "jac_scheme": scheme}
+        )
+        generator = np.random.default_rng(problem.options.rng)
         if not objective.differentiate(point):
             return PointReport("undecided", "the gradient is not finite at x.", math.nan)
 
@@ -133,7 +136,7 @@ def _classify(
     )
     near = objective.at(search(x, small).x)
     # Starts on both sides also find a way down that only the third derivative shows.
-    nudge = xtol / 10 * objective.scale(near.x) * generator.uniform(-1, 1, x.size)
+    nudge = xtol / 10 * probe_scale(objective, near.x) * generator.uniform(-1, 1, x.size)
     starts = [objective.step_from(near, move) for move in (nudge, -nudge)]
     runs = [search(each.x if math.isfinite(each.f) else near.x, wide) for each in starts]
     far = max((objective.at(run.x) for run in runs), key=lambda end: _gain(objective, near, end))
@@ -142,12 +145,14 @@ def _classify(
     inner, outer = _gain(objective, point, near), _gain(objective, near, far)
     is_outside = ((far.x < small.lb) | (far.x > small.ub)).any()
     # The searches err by less than these moves, which therefore show the noise in a gain.
-    reach = objective.precision**0.55 * objective.scale(near.x) * _is_inside(objective, near.x)
+    reach = (
+        objective.precision**0.55 * probe_scale(objective, near.x) * _is_inside(objective, near.x)
+    )
     if not (is_outside and outer > 3 * _variation(objective, near, reach, generator)):
         if not any(run.success for run in runs):
             message = f"a search from x found no lower point, but failed. {runs[0].message}"
             return PointReport("undecided", message, point.optimality)
-        if not (objective.jac or _variation(objective, near, 10 * xtol * scale, generator)):
+        if not (objective.has_jac or _variation(objective, near, 10 * xtol * scale, generator)):
             message = "fun is constant to rounding level around x, so jac is needed to tell."
             return PointReport("undecided", message, point.optimality)
         message = f"x is within xtol={xtol:.1g} of a local minimizer. {gradient}"
@@ -166,7 +171,7 @@ def _gain(objective: Objective, start: Point, end: Point) -> float:
     fall = start.f - end.f
     if not abs(fall) <= objective.noise(start.f):
         return fall if math.isfinite(fall) else 0.0
-    if objective.jac and objective.differentiate(start) and objective.differentiate(end):
+    if objective.has_jac and objective.differentiate(start) and objective.differentiate(end):
         return dot(start.g + end.g, start.x - end.x) / 2
     return 0.0
 

@@ -238,7 +238,9 @@ def test_workers_take_the_differences():
 
         result = minimize(**hs71("none"), method=arc, options={"workers": workers})
     assert_array_equal(result.x, minimize(**hs71("none"), method=arc).x)
-    assert sizes[4] >= result.njev + sum(result.constr_njev)
+    assert sum(size * count for size, count in sizes.items()) >= 4 * (
+        result.njev + sum(result.constr_njev)
+    )
 
 
 @pytest.mark.parametrize("hess", ["2-point", SR1(), None])

@@ -44,6 +44,15 @@ def test_augmented_lagrangian_converges_with_a_bounded_weight(inner):
 
 @pytest.mark.parametrize("method", [quadratic_penalty, augmented_lagrangian])
 def test_newton_finish_needs_no_large_weight(method):
+    """The rounds end at an error of 1e-3, where the penalty alone would need a weight of 1e10."""
     result = run(method, initial_weight=3.0)
     assert_allclose(result.x, -1, atol=1e-10)
-    assert result.weight == 3.0
+    assert result.weight <= (3e3 if method is quadratic_penalty else 30)
+
+
+def test_each_method_runs_its_own_rounds_by_default():
+    penalty, lagrangian = run(quadratic_penalty), run(augmented_lagrangian)
+    weights = np.unique(penalty.history["weight"][1:])
+    assert weights.size >= 3
+    assert_allclose(weights[1:] / weights[:-1], 10)
+    assert lagrangian.weight < penalty.weight

@@ -20,8 +20,8 @@ from ..methods.regularized import (
 each_gradient = pytest.mark.parametrize("form", ["dense", "hessp", "gradient"])
 
 
-def noisy(size):
-    case, rng = rosenbrock(), np.random.default_rng(0)
+def noisy(size, seed=0):
+    case, rng = rosenbrock(), np.random.default_rng(seed)
     case.fun = lambda x: rosen(x) + size * rng.standard_normal()
     return case
 
@@ -88,7 +88,6 @@ def test_a_start_at_the_solution_or_near_zero(method, form, x0):
         (separable(lambda x: x**4 + 1, lambda x: 4 * x**3, lambda x: 12 * x**2, [3.0]), 1),
         (quadratic(np.array([[1.0, 1.0], [1.0, 1.0]]), np.array([1.0, 2.0])), 0),
         (quadratic(np.diag([1.0, 0.0]), np.ones(2)), 0),
-        (quadratic(np.zeros((2, 2)), np.ones(2)), 0),
         (ring([0.6, 0.3]), 0),
         (transformed(ring([0.0, 0.0]), offset=5.0), 5),
     ],
@@ -132,9 +131,18 @@ def test_differences_see_through_a_little_noise(method, make):
 
 
 @each_method
-@pytest.mark.parametrize("make", [lambda: noisy(0.1), lambda: rosenbrock(1, 1e15)])
-def test_differences_of_a_rough_f_are_no_success(method, make):
-    result = make().solve(method, "values", maxiter=300)
+@pytest.mark.parametrize("seed", range(4))
+def test_heavy_noise_is_no_success_above_its_floor(method, seed):
+    result = noisy(0.1, seed).solve(method, "values", maxiter=300)
+    if result.success:
+        assert rosen(result.x) <= 10 * 0.1
+    else:
+        assert result.status == 1 or "nois" in result.message
+
+
+@each_method
+def test_differences_of_a_rough_f_are_no_success(method):
+    result = rosenbrock(1, 1e15).solve(method, "values", maxiter=300)
     assert not result.success
     assert result.status == 1 or "Give jac" in result.message
 

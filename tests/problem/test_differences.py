@@ -6,38 +6,6 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from scipy_cubic import arc
-from scipy_cubic._problem import extrapolation
-from scipy_cubic._problem.box import Box
-
-BOTH = np.arange(2)
-
-
-def each(function):
-    return lambda points: map(function, points)
-
-
-@pytest.mark.parametrize("lower", [-np.inf, 0.7, 1.0])
-def test_extrapolation_is_exact_on_a_quartic_wherever_the_bound_is(lower):
-    def quartic(x):
-        assert (x >= lower).all()
-        return (x**4 - 2 * x**3).sum()
-
-    x, box = np.array([1.0, 2.0]), Box(np.full(2, lower), np.full(2, np.inf))
-    slopes = extrapolation.extrapolated(each(quartic), x, quartic(x), np.full(2, 0.1), box, BOTH)
-    assert_allclose(slopes, [-2, 8], rtol=1e-12)
-
-
-@pytest.mark.parametrize("noise", [1e-13, 1e-9, 1e-5])
-def test_calibration_measures_the_noise_and_bounds_its_error(noise):
-    rng, x, rates = np.random.default_rng(0), np.array([0.3, 2e-4]), np.array([1.0, 1e4])
-
-    def fun(x):
-        return np.sin(rates * x).sum() + noise * rng.standard_normal()
-
-    best = extrapolation.calibrate(each(fun), x, fun(x), np.full(2, 0.5), None, BOTH, 0.0)
-    assert (abs(best.slopes - rates * np.cos(rates * x)) < 3 * best.error).all()
-    assert (best.error < 100 * rates * noise**0.8).all()
-    assert ((noise / 10 < best.noise) & (best.noise < 10 * noise)).all()
 
 
 @pytest.mark.parametrize(

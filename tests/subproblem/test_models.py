@@ -7,7 +7,8 @@ from scipy.optimize import minimize
 from scipy.sparse.linalg import splu
 
 from scipy_cubic import arc
-from scipy_cubic._iteration.verification import HessianWatch
+from scipy_cubic._derivatives.objective import Objective
+from scipy_cubic._iteration.hessian_watch import HessianWatch
 from scipy_cubic._linalg import lanczos
 from scipy_cubic._linalg.forms import Products, explicit
 from scipy_cubic._linalg.metric import EUCLIDEAN, as_metric
@@ -320,9 +321,7 @@ def test_an_old_factor_is_not_trusted_where_the_curvature_has_collapsed(unused, 
 def test_a_true_product_passes_its_test_along_a_step_of_very_unequal_entries():
     arguments = regular_beside_flat(1e-12)
     x = np.r_[np.ones(900), np.full(5, 1.001)]
-    objective = read_problem(
-        arguments["fun"], x, (), arguments["jac"], None, None, None, None, {}
-    ).objective
+    objective = Objective(read_problem(arguments["fun"], x, (), arguments["jac"], *[None] * 5, {}))
     point = objective.at(x)
     assert objective.differentiate(point)
     direction = np.r_[1e-13 * np.cos(np.arange(900)), np.ones(5)]

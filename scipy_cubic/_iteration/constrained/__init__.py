@@ -1,1 +1,1 @@
-"""General constraints: penalty runs of an inner method, and Newton steps on the KKT system."""
+"""General constraints: Newton steps on the KKT system, and rounds on a penalty function."""

@@ -2,56 +2,20 @@
 
 import numpy as np
 
-from ..._linalg.vectors import Array, dot, largest
-from ..rounding import gradient_is_noise
-from ..verification import generic_direction
-from .merit import Lagrangian
-from .program import Iterate, Program
+from ..._derivatives.merit import Lagrangian
+from ..._derivatives.point import Point
+from ..._derivatives.program import Program
+from ..._linalg.vectors import Array, generic_direction, largest
+from ..probes import gradient_is_noise
 from .quadratic import QuadraticModel, Solution
 
 # The relative changes of x that may explain a violation, and a gradient that no step lowers.
 FEASIBLE, REACH = 1e-12, 1e-10
-# A violation above this, relative to x, is never put down to noise.
-_NOISIEST = 1e-5
-_XTOL = 1e-10
+# A violation above this, relative to x, is not worth a measurement of the noise.
+NOISIEST = 1e-5
 # Over a step this short, relative to x, the quadratic model is trusted more than the values.
 LOCAL = 1e-3
 _PROBE, _PROBES = 1e-4, 2
-_GOLDEN = 0.381966
-
-
-def reason_to_stop(program: Program, point: Iterate, s: Array, residual: float) -> str | None:
-    """Say why `point` is a KKT point, given its Newton step and its relative `residual`."""
-    options, gaps = program.options, program.constraints.gap(point.c, point.y)
-    if options.gtol is not None:
-        errors = np.abs(point.residual) + difference_error(program, point, point.y)
-        is_met = gaps.max(initial=np.linalg.norm(errors, options.norm)) <= options.gtol
-        return f"the KKT residuals are at most gtol={options.gtol:g}" if is_met else None
-    if not program.is_within(point, gaps, FEASIBLE):
-        return None
-    xtol = max(_XTOL if options.xtol is None else options.xtol, 4 * program.precision)
-    length = largest(s / program.scale(point.x))
-    if length <= xtol and residual <= 10 * xtol:
-        return f"the Newton step on the KKT system is below xtol={xtol:.1g}, relative to x"
-    enough = (options.ftol or 0.0) * max(1.0, abs(point.f))
-    if length <= LOCAL and abs(dot(point.residual, s)) / 2 < enough:
-        return f"the Newton step on the KKT system would gain less than ftol={options.ftol:g}"
-    return None
-
-
-def difference_error(program: Program, point: Iterate, y: Array) -> Array:
-    """Return the rounding error that differences leave in the gradient of the Lagrangian."""
-    objective, constraints, x = program.objective, program.constraints, point.x
-    error = np.zeros(program.n)
-    if objective.differences and objective.differences.scheme != "cs":
-        steps = objective.precision / objective.gradient_precision * objective.differences.scale(x)
-        error += objective.precision * (abs(point.f) + np.abs(point.g) @ np.abs(x)) / steps
-    for index, block in enumerate(constraints.blocks):
-        if block.differences and block.differences.scheme != "cs":
-            is_own = constraints.per_row(np.arange(len(constraints.blocks)) == index)
-            rows = is_own * np.abs(y) * program.row_noise(point) / 4
-            error += rows @ (point.jacobian != 0) / block.differences.steps(x)
-    return error
 
 
 def residual_noise(program: Program, model: QuadraticModel, solution: Solution) -> Array:
@@ -60,7 +24,7 @@ def residual_noise(program: Program, model: QuadraticModel, solution: Solution) 
     to_model = model.scale / model.size
     rows = np.abs(solution.v[:m]) @ abs(model.rows[:m])
     noise = 10 * program.precision * (np.abs(model.g) + rows)
-    noise += difference_error(program, point, model.multipliers_of(solution)) * to_model
+    noise += program.gradient_error(point, model.multipliers_of(solution)) * to_model
     # The multipliers spread one entry's error over the free variables of the active rows.
     is_coupled = rows > 0
     if program.box is not None:
@@ -69,35 +33,27 @@ def residual_noise(program: Program, model: QuadraticModel, solution: Solution) 
     return noise + program.precision * model.gradient_changes * to_model
 
 
-def is_within_noise(program: Program, point: Iterate, distances: Array, reach: float) -> bool:
+def is_within_noise(program: Program, point: Point, distances: Array, reach: float) -> bool:
     """Tell whether the rows' `distances` are noise, which is measured if that may decide."""
     if program.is_within(point, distances, reach):
         return True
-    if not program.is_within(point, distances, _NOISIEST):
+    if not program.is_within(point, distances, NOISIEST):
         return False
-    noise = np.zeros(point.c.size)
-    for variant, length in enumerate((1e-7, 3e-7, 1e-6)):
-        far = program.step_from(point, _generic_move(program, point.x, length, variant))
-        # Equal spacing would often give equal rounding errors, which cancel.
-        near = program.step_from(point, _GOLDEN * (far.x - point.x))
-        stray = np.abs(near.c - point.c - _GOLDEN * (far.c - point.c))
-        noise = np.maximum(noise, np.nan_to_num(stray, posinf=0.0))
-        if program.is_within(point, distances - 4 * noise, reach):
-            return True
-    return False
+    for each in program.sampled:
+        each.measure_noise(point)
+    return program.is_within(point, distances, reach)
 
 
-def is_kkt_within_noise(program: Program, point: Iterate) -> bool:
+def is_kkt_within_noise(program: Program, point: Point) -> bool:
     """Tell whether the KKT conditions hold as well as the functions' own errors can show."""
     if not is_within_noise(program, point, program.constraints.gap(point.c, point.y), FEASIBLE):
         return False
     floor = _first_order_errors(program, point, REACH).max(initial=0.0, where=point.residual != 0)
     lagrangian = Lagrangian(program, 1.0, point.y, point)
-    reach = max(REACH, 10 * program.precision)
-    return gradient_is_noise(lagrangian, lagrangian.origin(), reach, float(floor))
+    return gradient_is_noise(lagrangian, lagrangian.origin(), floor / program.scale(point.x))
 
 
-def is_nearly_stationary(program: Program, point: Iterate) -> bool:
+def is_nearly_stationary(program: Program, point: Point) -> bool:
     """Tell, without any Hessian, whether a short move could remove each entry of the residual.
 
     A short Newton step shows as much only if the Hessian is right and its scales are not extreme.
@@ -106,7 +62,9 @@ def is_nearly_stationary(program: Program, point: Iterate) -> bool:
     residual = np.abs(point.residual) * scale
     is_coupled = (np.abs(point.y) @ abs(point.jacobian) > 0) & (residual > 0)
     errors = 10 * _first_order_errors(program, point, tolerance)
-    asked = 10 * max(program.options.xtol or 0.0, LOCAL * bool(program.options.ftol))
+    asked = 10 * max(
+        program.problem.options.xtol or 0.0, LOCAL * bool(program.problem.options.ftol)
+    )
     changes = np.zeros(program.n)
     for variant in range(_PROBES + 1):
         if variant:
@@ -122,13 +80,13 @@ def is_nearly_stationary(program: Program, point: Iterate) -> bool:
     return False
 
 
-def _gradient_changes(program: Program, point: Iterate, variant: int) -> Array:
+def _gradient_changes(program: Program, point: Point, variant: int) -> Array:
     """Return how much the Lagrangian's gradient changes, at least, over x's own size."""
     probe = program.step_from(point, _generic_move(program, point.x, _PROBE, variant))
     if not program.differentiate(probe):
         return np.zeros(program.n)
     change = probe.g - point.g + point.y @ (probe.jacobian - point.jacobian)
-    return (np.abs(change) - 10 * difference_error(program, probe, point.y)) / _PROBE
+    return (np.abs(change) - 10 * program.gradient_error(probe, point.y)) / _PROBE
 
 
 def _generic_move(program: Program, x: Array, length: float, variant: int) -> Array:
@@ -136,10 +94,10 @@ def _generic_move(program: Program, x: Array, length: float, variant: int) -> Ar
     return s if program.box is None else np.where(program.box.blocks(x, s), -s, s)
 
 
-def _first_order_errors(program: Program, point: Iterate, tolerance: float) -> Array:
+def _first_order_errors(program: Program, point: Point, tolerance: float) -> Array:
     """Return the residual, times each variable's size, that errors in the gradients explain."""
     scale = program.scale(point.x)
     rows = np.abs(point.y) @ abs(point.jacobian) * scale
     # Huge multipliers that cancel each other must not excuse a residual.
     rows = np.minimum(rows, 100 * largest(point.g * scale))
-    return tolerance * rows + difference_error(program, point, point.y) * scale
+    return tolerance * rows + program.gradient_error(point, point.y) * scale

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ..._linalg.forms import Hessian
+from ..._derivatives.program import Program
 from ..._linalg.vectors import Array, dot, largest, norm
-from .program import Iterate, Program
 from .quadratic import QuadraticModel
 
 _INVERSE_ITERATIONS = 12
@@ -15,19 +14,17 @@ def strongly_active(program: Program, model: QuadraticModel, v: Array) -> Array:
     return model.is_equality | (np.abs(v) > program.gradient_precision**0.5)
 
 
-def negative_curvature(program: Program, point: Iterate, hessian: Hessian) -> Array | None:
+def negative_curvature(program: Program, model: QuadraticModel, start: Array) -> Array | None:
     """Return a direction of negative curvature that keeps feasible to first order, if one is found.
 
     If the Hessian is positive semidefinite where the strongly active rows hold, one solve shows
-    it. Otherwise inverse iteration runs in the cone that the weakly active rows leave, from a
-    random start and its opposite: an exact answer there is NP-hard.
+    it. Otherwise inverse iteration runs in the cone that the weakly active rows leave, from the
+    random `start` and its opposite: an exact answer there is NP-hard.
     """
-    model = QuadraticModel(program, point, hessian)
     is_strong, near = strongly_active(program, model, model.v), program.precision**0.5
     lower = np.where(is_strong | (model.lower > -near), 0.0, -np.inf)
     upper = np.where(is_strong | (model.upper < near), 0.0, np.inf)
-    shift = noise = max(1e-9, 100 * hessian.precision)
-    start = program.rng().standard_normal(program.n)
+    shift = noise = max(1e-9, 100 * model.hessian.precision)
     for u in start, -start:
         for _ in range(_INVERSE_ITERATIONS):
             solution = model.minimize(-u, lower, upper, np.zeros(lower.size), shift)

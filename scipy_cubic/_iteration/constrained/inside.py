@@ -7,16 +7,18 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
+from ..._derivatives.point import Point
+from ..._derivatives.program import Program
 from ..._linalg.vectors import largest
-from .accuracy import REACH, reason_to_stop
-from .program import Iterate, Program
+from ..state import State
+from .accuracy import REACH
 
 # In units of each row's rounding error.
 _MARGINS = (1.0, 16.0)
 _MAX_PRODUCTS = 200
 
 
-def moved_inside(program: Program, point: Iterate) -> Iterate:
+def moved_inside(program: Program, state: State, point: Point) -> Point:
     """Return a point as good as `point` that violates no inequality, or else `point` itself."""
     constraints, box, x = program.constraints, program.box, point.x
     is_inequality = constraints.lower < constraints.upper
@@ -39,6 +41,7 @@ def moved_inside(program: Program, point: Iterate) -> Iterate:
         trial = program.step_from(point, move * columns)
         if not constraints.excess(trial.c)[is_inequality].any() and program.differentiate(trial):
             trial = program.with_multipliers(trial, point.y)
-            is_as_good = program.options.gtol is None or reason_to_stop(program, trial, move, 0.0)
+            error = float(np.linalg.norm(program.gradient_error(trial), state.options.norm))
+            is_as_good = state.options.gtol is None or state.meets_gtol(trial, error)
             return trial if is_as_good else point
     return point

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg.forms import Hessian
-from ..._linalg.saddle import SOFTNESS
+from ..._derivatives.program import Program
+from ..._linalg.saddle import DUAL_REGULARIZATION
 from ..._linalg.vectors import Array, dot, largest, norm
 from .accuracy import residual_noise
-from .program import Iterate, Program
 from .quadratic import LEAST_SHIFT, QuadraticModel, Solution
 
 # Empirical: where Newton's method converges only linearly, steps and residuals this small are
@@ -45,11 +44,11 @@ class Proposal(NamedTuple):
         return model.multipliers_of(found or self.solution)
 
     def corrected(self, values: Array) -> Array | None:
-        """Return the step that allows for the constraints' `values` at the end of this one."""
+        """Return the step with a second-order correction for the constraints' `values` after it."""
         model, solution = self.model, self.solution
-        point, bend = model.point, np.zeros(model.lower.size)
-        bend[: values.size] = (values - point.c - point.jacobian @ self.s) / model.row_lengths
-        lower, upper = model.lower - bend, model.upper - bend
+        point, misfit = model.point, np.zeros(model.lower.size)
+        misfit[: values.size] = (values - point.c - point.jacobian @ self.s) / model.row_lengths
+        lower, upper = model.lower - misfit, model.upper - misfit
         found = model.minimize(self.g, lower, upper, solution.v, solution.shift)
         if found is None or largest(found.u - solution.u) > largest(solution.u):
             return None
@@ -73,26 +72,26 @@ def _with_less_shift(model: QuadraticModel, solution: Solution, radius: float) -
 
 
 def propose(
-    program: Program, point: Iterate, hessian: Hessian, radius: float, previous_length: float
+    program: Program, model: QuadraticModel, radius: float, previous_length: float
 ) -> Proposal | None:
-    """Return the step from `point`, or None if the linearized constraints allow no progress."""
-    model = QuadraticModel(program, point, hessian)
+    """Return the step, or None if the linearized constraints allow no progress."""
+    point = model.point
     g, lower, upper = model.g, model.lower, model.upper
     solution = model.minimize(g, lower, upper, model.v)
     if solution is None:
         return None
     solution = _with_less_shift(model, solution, radius)
     # Rows that contradict each other, if only by rounding, inflate the multipliers.
-    unmet = SOFTNESS * (solution.v - model.v) * (solution.sides != 0)
+    unmet = DUAL_REGULARIZATION * (solution.v - model.v) * (solution.sides != 0)
     unmet[point.c.size :] = 0.0
-    if largest(unmet) > 10 * SOFTNESS:
+    if largest(unmet) > 10 * DUAL_REGULARIZATION:
         violation = norm(np.clip(0.0, lower, upper))
         if norm(unmet) > max(0.9 * violation, program.precision**0.5):
             return None
         lower, upper = lower + unmet, upper + unmet
         solution = model.minimize(g, lower, upper, model.v, solution.shift) or solution
     residual, length = g + solution.v @ model.rows, largest(solution.u)
-    is_slow = program.options.gtol is None and previous_length / 5 < length <= _FLAT_STEP
+    is_slow = program.problem.options.gtol is None and previous_length / 5 < length <= _FLAT_STEP
     is_flat = is_slow and largest(residual) <= _FLAT_RESIDUAL
     is_noise = is_flat or (np.abs(residual) <= residual_noise(program, model, solution)).all()
     # Following noise along a flat direction would only spoil feasibility.

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..._linalg.forms import Dense, Explicit, Hessian, Products, explicit
+from ..._derivatives.point import Point
+from ..._derivatives.program import Program
+from ..._linalg.cholesky import Factorizer
+from ..._linalg.forms import Explicit, Hessian, scaled_entries
 from ..._linalg.saddle import Saddle, make_saddle
-from ..._linalg.vectors import Array, all_finite, largest
-from ..verification import generic_direction
-from .program import Iterate, Program
+from ..._linalg.vectors import Array, all_finite, generic_direction, largest
 
 LEAST_SHIFT = 1e-12
 _GREATEST_SHIFT = 1e3
@@ -37,20 +38,23 @@ class QuadraticModel:
     The bounds are rows too, after the constraints'.
     """
 
-    def __init__(self, program: Program, point: Iterate, hessian: Hessian) -> None:
-        self._program, self.point, self.scale = program, point, program.step_scale(point.x)
+    def __init__(
+        self, program: Program, point: Point, hessian: Hessian, factorizer: Factorizer
+    ) -> None:
+        self._factorizer = factorizer
+        self._program, self.point, self.scale = program, point, program.scale.reach(point.x)
         scale, box, constraints = self.scale, program.box, program.constraints
         if isinstance(hessian, Explicit):
             self.gradient_changes = abs(hessian.matrix) @ scale
         else:
             self.gradient_changes = np.abs(hessian.dot(scale * generic_direction(scale.size)))
         self.size = max(largest(self.gradient_changes * scale), largest(point.g * scale)) or 1.0
-        self.hessian = _scaled(hessian, scale / math.sqrt(self.size))
+        self.hessian = hessian.scaled(scale / math.sqrt(self.size))
         self.g = point.g * scale / self.size
         lengths = np.sqrt((point.jacobian * point.jacobian) @ scale**2)
         excess = np.abs(constraints.excess(point.c))
         self.row_lengths = np.where(lengths > 0, lengths, np.where(excess > 0, excess, 1.0))
-        self.rows = _times(1 / self.row_lengths, point.jacobian, scale)
+        self.rows = scaled_entries(1 / self.row_lengths, point.jacobian, scale)
         self.lower = (constraints.lower - point.c) / self.row_lengths
         self.upper = (constraints.upper - point.c) / self.row_lengths
         self.v = point.y * self.row_lengths / self.size
@@ -88,7 +92,7 @@ class QuadraticModel:
         centre = v
         sides = np.where(is_equality, 1.0, np.sign(v) * _largest(np.abs(v) * ~is_equality, 2 * n))
         v = np.where(sides != 0, v, 0.0)
-        is_small = self._program.constraints.is_dense
+        is_small = self._program.is_dense
         for changes in range(_BOLD_CHANGES + 10 * n + 20 if is_small else _MAX_LARGE_CHANGES):
             solution = self._convex_solution(
                 g, np.where(sides > 0, upper, lower), sides, centre, shift
@@ -119,7 +123,7 @@ class QuadraticModel:
         m, v = self.point.c.size, np.where(sides != 0, centre, 0.0)
         active, held = np.flatnonzero(sides[:m]), np.flatnonzero(sides[m:])
         hessian, rows = self.hessian, self.rows if active.size == sides.size else self.rows[active]
-        # Solving for the change of the multipliers keeps the softness from biasing the solution.
+        # Solving for the change of the multipliers undoes the dual regularization's bias.
         a, b = -(g + v[active] @ rows), targets[active]
         u, free, free_rows = np.zeros(g.size), np.delete(np.arange(g.size), held), rows
         if held.size:
@@ -127,7 +131,7 @@ class QuadraticModel:
             a, b = (a - hessian.dot(u) if u.any() else a)[free], b - rows @ u
             hessian, free_rows = hessian.restrict(free), rows[:, free]
             hessian.precision = self.hessian.precision
-        system = make_saddle(hessian, free_rows, np.concatenate([a, b]), self._program.factorizer)
+        system = make_saddle(hessian, free_rows, np.concatenate([a, b]), self._factorizer)
         found, shift = self._solve_with_least_shift(system, shift)
         if found is None or not all_finite(found):
             return None
@@ -158,26 +162,7 @@ def _largest(sizes: Array, count: int) -> Array:
     return is_marked
 
 
-def _times(left: Array, matrix: Any, right: Array) -> Any:
-    """Scale the rows and the columns."""
-    if not sparse.issparse(matrix):
-        return left[:, None] * matrix * right
-    entries = np.repeat(left, np.diff(matrix.indptr)) * matrix.data * right[matrix.indices]
-    return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
-
-
 def _with_identity(rows: Any) -> Any:
     if sparse.issparse(rows):
         return sparse.vstack([rows, sparse.eye_array(rows.shape[1], format="csr")], format="csr")
     return np.vstack([rows, np.eye(rows.shape[1])])
-
-
-def _scaled(hessian: Hessian, scale: Array) -> Hessian:
-    if not isinstance(hessian, Explicit):
-        scaled: Hessian = Products(lambda v: scale * hessian.dot(scale * v), hessian.n)
-    elif isinstance(hessian, Dense):
-        scaled = Dense(np.asfortranarray(_times(scale, hessian.matrix, scale)))
-    else:
-        scaled = explicit(_times(scale, hessian.matrix, scale))
-    scaled.precision = hessian.precision
-    return scaled

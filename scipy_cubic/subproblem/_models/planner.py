@@ -55,6 +55,16 @@ class Planner:
         self._krylov_need = self._krylov_spent = 0.0
         self._pause, self._next_pause = 0, _FIRST_PAUSE
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether the last step came from a factorization of its own matrix."""
+        return self.path == "dense"
+
+    def forget(self) -> None:
+        """Drop what was learnt of Hessians that later ones will not resemble."""
+        self.discovery = self.secants = self.factors.latest = None
+        self.factors.safe_shift = 0.0
+
     def secant_matrix(self, n: int) -> LowRank | None:
         """Return the estimate of the Hessian that is to precondition one step, if there is one."""
         self.secants = self.secants or Secants(n, _SECANTS)

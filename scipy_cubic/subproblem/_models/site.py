@@ -29,6 +29,9 @@ _MANY = 20
 class Site:
     """Gives models for any gradient and any set of free variables."""
 
+    # What the variables are divided by before the metric or any model sees them.
+    units: Array | float = 1.0
+
     def __init__(
         self, planner: Planner, hessian: Hessian, metric: Metric, preconditioner: LinearMap | None
     ) -> None:

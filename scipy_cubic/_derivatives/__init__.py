@@ -1,0 +1,1 @@
+"""Scale, noise and derivatives: what a run knows of the functions beyond their values."""

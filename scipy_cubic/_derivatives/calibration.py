@@ -1,0 +1,323 @@
+"""The one owner of scale, noise and differences, for the objective and the constraints alike."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg.convert import NotFiniteError
+from .._linalg.vectors import Array, all_finite, generic_direction, largest
+from .._problem.box import Box
+from .._problem.functions import Values
+from .conjugate import conjugated
+from .differences import Differences
+from .lines import Lines
+from .noise import Noise, Table, tabulate
+from .point import Point
+from .scale import Scale
+from .survey import Survey, Surveyor
+
+# Empirical: up to this order, a dense model saves more gradients than its algebra costs.
+DENSE_LIMIT = 200
+# Empirical: a difference Hessian of this order is worth its price even in the shortest run.
+ALWAYS_AFFORDABLE = 20
+_MAX_TURNS = 3
+# Below this share of a function's variation, noise hides no minimizer even along the axes.
+_HARMLESS = 1e-6
+
+
+class Sampled:
+    """One function with its noise, and its differences if it has no derivative."""
+
+    def __init__(
+        self, function: Values, noise: Noise, scale: Scale, box: Box | None, n: int
+    ) -> None:
+        self.function, self.noise, self._scale, self._box = function, noise, scale, box
+        self.derivative = (
+            None if function.scheme is None else Differences(function, noise, scale, box, n)
+        )
+        # The complex step is as good as a given derivative.
+        self.differences = None if function.scheme == "cs" else self.derivative
+        self.is_constant, self._is_resolved = False, True
+        self._spacing = self._least_spacing = 0.0
+        self._measured: Point | None = None
+        self._found = np.zeros((3, 0))
+
+    @property
+    def rows(self) -> slice | None:
+        return self.function.rows
+
+    def value(self, point: Point) -> Array:
+        return np.array([point.f]) if self.rows is None else point.c[self.rows]
+
+    def size(self, point: Point) -> Array:
+        """Return the size of the terms that make up each value."""
+        return np.array([abs(point.f)]) if self.rows is None else point.row_terms[self.rows]
+
+    def deviation(self, point: Point) -> Array:
+        return self.noise.deviation(self.size(point), self.function.precision)
+
+    def measure_noise(self, point: Point) -> bool:
+        """Measure it unless it is known near `point`. Return whether it has changed."""
+        if self.noise.is_given or not self.value(point).size or self._knows_noise(point):
+            return False
+        function, x = self.function, point.x
+        spacing = max(self._spacing / 10, 200 * function.precision, self._least_spacing)
+        table = tabulate(function.at_each, x, self.value(point), self._scale(x), self._box, spacing)
+        self._measured, self.is_constant = point, table is None
+        return table is not None and self._learn(point, table)
+
+    def is_constant_at(self, point: Point) -> bool:
+        x, box = point.x, self._box
+        if box is not None and box.is_fixed.all():
+            return False
+        if self._measured is not None and self._measured.x is x:
+            return self.is_constant
+        return (
+            tabulate(self.function.at_each, x, self.value(point), self._scale(x), box, 1e-4) is None
+        )
+
+    def finds_jumps_all_over(self, point: Point, height: float) -> bool:
+        """Take a jump of this `height` for noise if a wider table shows as much in every entry.
+
+        Adaptive solvers and rounded terms give such functions, which are smooth between the jumps.
+        """
+        function, x = self.function, point.x
+        for spacing in () if self.noise.is_given else (1e-5, 1e-4, 1e-3):
+            table = tabulate(
+                function.at_each, x, self.value(point), self._scale(x), self._box, spacing
+            )
+            if table and height / 100 < table.deviation.item() < 10 * height:
+                self._least_spacing = spacing
+                return self._learn(
+                    point, table._replace(deviation=np.maximum(table.deviation, height / 3))
+                )
+        return False
+
+    def survey(self, point: Point) -> Array:
+        """Return rows with each variable's length, and the two `Survey.distances`."""
+        x, box, differences = point.x, self._box, self.differences
+        axes = np.arange(x.size) if box is None else np.flatnonzero(~box.is_fixed)
+        if differences and (lines := differences.conjugate) and lines.fit_at(x):
+            self._last = self._along(point, lines.rows, 2 * differences.intervals(x))
+            return self._found
+        size = self.size(point) + self.function.limit_sizes
+        self._found = np.full((3, x.size), math.nan)
+        if axes.size <= ALWAYS_AFFORDABLE or (differences and self.function.pattern is None):
+            if differences:
+                differences.conjugate = None
+            first = (
+                2 * differences.intervals(x, is_central=True)
+                if differences and differences.is_fitted
+                else None
+            )
+            self._last = self._along(point, axes, first)
+            self._found[:, axes] = self._last.lengths, *self._last.distances(size)
+            return self._found
+        # Variables of like size share a line, so that the cost does not grow with their number.
+        decades = np.round(np.log10(self._scale(x)[axes]) / 2)
+        # Only its slope tells of the units of a variable that started at zero.
+        slopes = np.round(np.log10(np.abs(point.g) + largest(point.g) * 1e-40 + 1e-300) / 4)
+        classes, groups = np.unique(
+            decades + 1e3 * (slopes * self._scale.is_zero)[axes], return_inverse=True
+        )
+        sizes = 100.0**decades
+        entries = np.copysign(sizes, generic_direction(axes.size))
+        if box is not None:
+            above, below = (box.upper - x)[axes], (x - box.lower)[axes]
+            inward = np.copysign(np.minimum(sizes, above + below), above - below)
+            entries = np.where(np.minimum(above, below) < sizes, inward, entries)
+        survey = self._along(
+            point, sparse.csr_array((entries, (groups, axes)), shape=(classes.size, x.size)), None
+        )
+        distances = np.array(survey.distances(size)) * np.sqrt(np.bincount(groups))
+        intervals, lengths = survey.intervals[groups] * sizes, survey.lengths[groups] * sizes
+        self._last = survey._replace(
+            intervals=intervals, lengths=lengths, shares=survey.shares[groups]
+        )
+        self._found[:, axes] = lengths, *(distances[:, groups] * sizes)
+        return self._found
+
+    def find_response(self, point: Point) -> None:
+        """Raise the scale of each variable that started at zero and has next to no effect.
+
+        It may be in huge units. At the start, others have more often yet to switch it on.
+        """
+        scale, ceiling = self._scale, self._scale.ceiling
+        faint = 1e-8 * abs(point.f)
+        axes = np.flatnonzero(
+            scale.is_zero & (ceiling == 1) & (np.abs(point.x) < 1e-2) & (np.abs(point.g) <= faint)
+        )
+        axes = axes if self._box is None else axes[~self._box.is_fixed[axes]]
+        for length in 10.0 ** np.arange(-1, 20, 3) if point.x.size <= DENSE_LIMIT else ():
+            if not axes.size:
+                break
+            lines = Lines(self.function, point.x, self.value(point), self._box, axes)
+            changes = lines.forward(np.full(axes.size, length), np.inf)[1][:, 0]
+            responds = ~(np.abs(changes) <= faint)
+            scale.widen(axes[responds & np.isfinite(changes)], length)
+            axes = axes[~responds]
+
+    def fit_differences(self, point: Point) -> None:
+        """Give the differences the intervals of the last survey, once the scale has taken it in."""
+        if self.differences:
+            self.differences.adopt(point.x, self._last, self.differences.conjugate)
+
+    def conjugate(self, point: Point) -> None:
+        """Turn an objective's lines until they resolve its Hessian."""
+        differences, x, value = self.differences, point.x, self.value(point)
+        assert differences is not None
+        k, survey = differences.axes.size, self._last
+        self._is_resolved = differences.precision <= max(
+            _HARMLESS, 10 * self.function.precision
+        ) ** (2 / 3)
+        if (
+            k > (ALWAYS_AFFORDABLE + 2 * differences.count if self._is_resolved else DENSE_LIMIT)
+            or k > DENSE_LIMIT
+        ):
+            return
+        lines = differences.lines(x, value)
+        for turns in range(_MAX_TURNS + 1):
+            try:
+                hessian = differences.hessian(x, value)
+            except NotFiniteError:
+                return
+            if (
+                better := conjugated(lines, differences.conjugate, survey, hessian, self._box)
+            ) is None:
+                self._is_resolved = True
+                return
+            if turns < _MAX_TURNS:
+                lines = Lines(self.function, x, value, self._box, better.rows)
+                survey = self._along(point, better.rows, better.intervals)
+                if not all_finite(survey.slopes):
+                    return
+                self._last = survey
+                differences.adopt(x, survey, better)
+
+    def is_reliable(self, point: Point, gain: float) -> bool:
+        """Tell whether differences can locate a minimizer, in a run that has made this `gain`.
+
+        If the noise is much of that gain and hides the curvature of a line, a valley may bend away.
+        """
+        if self.differences is None or not self.differences.is_fitted:
+            return True
+        is_blind = (self._last.shares > 0.03) & (self._last.intervals > self._last.lengths)
+        return self._is_resolved and not (
+            is_blind.any() and self.deviation(point).item() > 2e-3 * gain
+        )
+
+    def _along(
+        self, point: Point, directions: Array | sparse.csr_array, first: Array | None
+    ) -> Survey:
+        lines = Lines(self.function, point.x, self.value(point), self._box, directions)
+        lines.least_ceiling = self._scale.ceiling
+        size, precision = self.size(point), self.function.precision
+        noise, guess = self.noise.deviation(size, precision), lines.extent(self._scale(point.x))
+        return Surveyor(lines, guess, noise, size, precision).run(first)
+
+    def _learn(self, point: Point, table: Table) -> bool:
+        self._measured, self._spacing = point, table.spacing
+        has_changed = self.noise.learn(table.deviation, self.size(point), self.function.precision)
+        if has_changed and self.differences:
+            self.differences.forget()
+        return has_changed
+
+    def _knows_noise(self, point: Point) -> bool:
+        if (known := self._measured) is None:
+            return False
+        if self.differences and self.differences.is_surveyed_near(point.x):
+            is_near = self.differences.is_surveyed_near(known.x)
+            if self.differences.precision < 100 * self.function.precision ** (2 / 3):
+                return is_near
+        else:
+            is_near = bool((np.abs(point.x - known.x) <= 1e-4 * self._scale(point.x)).all())
+        # Noise may be in proportion to the value.
+        return is_near and not (
+            self.rows is None and abs(point.f) < abs(known.f) / 10 > self.noise.level
+        )
+
+
+class Calibration:
+    """Keeps the `scale` and each of the `functions` true near the current point.
+
+    Each method returns whether it changed anything, and then the point's derivatives are stale.
+    """
+
+    def __init__(self, scale: Scale, functions: list[Sampled], *, may_survey: bool = True) -> None:
+        self._scale, self.functions, self._may_survey = (
+            scale,
+            functions,
+            may_survey and scale.is_movable,
+        )
+        self._surveyed_at: Array | None = None
+
+    @property
+    def differences(self) -> list[Differences]:
+        return [each.differences for each in self.functions if each.differences]
+
+    def begin(self, point: Point) -> bool:
+        """Survey at the start if there is a sign that the guesses do not hold."""
+        objective = self.functions[0]
+        is_cheap = point.x.size <= ALWAYS_AFFORDABLE or bool(self.differences)
+        is_doubtful = self._scale.needs_survey(None if is_cheap else point.g)
+        for each in self.functions:
+            if each.differences:
+                slopes = point.g if each.rows is None else point.jacobian[each.rows]
+                is_doubtful |= bool(
+                    (abs(slopes) @ self._scale(point.x) < 1e-4 * np.abs(each.value(point))).any()
+                )
+        if objective.differences:
+            is_doubtful |= objective.measure_noise(point) or bool(objective.noise.level)
+        return is_doubtful and not objective.is_constant and self.survey(point, is_start=True)
+
+    def measure_noise(self, point: Point) -> bool:
+        return sum(each.measure_noise(point) for each in self.functions) > 0
+
+    def survey(self, point: Point, *, is_start: bool = False) -> bool:
+        """Take the scale from the functions, unless it was taken near `point`."""
+        x, scale, known = point.x, self._scale, self._surveyed_at
+        is_current = all(each.is_surveyed_near(x) for each in self.differences)
+        if not self._may_survey or (
+            known is not None
+            and is_current
+            and (self.differences or (np.abs(x - known) <= 0.1 * scale(x)).all())
+        ):
+            return False
+        if not is_start:
+            self.functions[0].find_response(point)
+        self._surveyed_at, ceiling = x, np.maximum(np.abs(x), scale.ceiling)
+        lengths, sloped, curved = np.stack([each.survey(point) for each in self.functions], axis=1)
+        # A slope of a constraint sets the units only of a variable that the objective ignores.
+        sloped = np.where(
+            np.isnan(lengths[0]), np.maximum(np.fmin.reduce(sloped), np.abs(x)), sloped[0]
+        )
+        units = np.fmin(np.fmin(sloped, np.fmin.reduce(curved)), ceiling)
+        # Even a parabola is no guide far beyond the distance over which it changes by its size.
+        lengths = np.minimum(np.fmin.reduce(lengths), 100 * units)
+        is_seen = lengths > 0
+        lengths = np.where(is_seen, lengths, scale(x))
+        has_changed = scale.adopt(
+            x, lengths, np.where(is_seen & (units > 0), units, scale.reach(x))
+        )
+        for each in self.functions:
+            each.fit_differences(point)
+        return has_changed or bool(self.differences)
+
+    def sharpen(self, point: Point) -> bool:
+        """Make all differences as exact as they can be near `point`."""
+        objective, was_coarse = self.functions[0], False
+        for each in self.functions:
+            if each.differences:
+                each.measure_noise(point)
+                was_coarse |= each.differences.is_coarse
+                each.differences.scheme = "3-point"
+        if objective.is_constant and len(self.functions) == 1:
+            return False
+        if was_coarse:
+            self._surveyed_at = None
+        if not (self.differences and self.survey(point)):
+            return False
+        if objective.differences:
+            objective.conjugate(point)
+        return True

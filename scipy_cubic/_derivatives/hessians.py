@@ -1,0 +1,171 @@
+"""Where the Hessian at each point comes from: the user, or differences of the gradient."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg import dense
+from .._linalg.convert import SuppliedNotFiniteError, as_hessian, asymmetry, finite_vector
+from .._linalg.forms import Hessian, explicit
+from .._linalg.structure import Structure, structure_of
+from .._linalg.vectors import Array
+from .._problem.calls import UserFunction
+from .objective import Function
+from .point import Point
+from .products import DifferenceProducts
+
+
+class Source(ABC):
+    """Gives the Hessian at accepted points.
+
+    Attributes
+    ----------
+    is_supplied
+        It comes from the user's functions, in whole or in part, and so may be wrong.
+    owner
+        Whose Hessian it is, for a warning.
+    is_estimate
+        The Hessian is a quasi-Newton one, so its steps say little of the distance to a minimizer.
+    """
+
+    is_supplied = is_estimate = False
+    owner = "from hess or hessp"
+
+    @abstractmethod
+    def at(self, point: Point) -> Hessian: ...
+
+    def observe(self, old: Point, new: Point) -> None:
+        """Learn from an accepted step."""
+        return
+
+    def supplied_part(self, point: Point) -> tuple[Function, Point, Hessian] | None:
+        """Return a function, its point and the user's Hessian of it, if that is a part of `at`."""
+        return None
+
+    def without_supplied(self) -> "Source | None":
+        """Return the source to go on with if the user's is wrong, unless that is the usual one."""
+        return None
+
+    def restart(self) -> None:
+        """Forget what was learnt from steps."""
+        return
+
+    def sharpen(self) -> bool:
+        """Make the next call of `at` more accurate, or return False if it cannot be."""
+        return False
+
+    def retreat(self) -> None:
+        """Take later differences on the other side and nearer, after a value that is not finite."""
+        return
+
+    def estimate(self) -> Array | None:
+        """Return a dense approximation for the result, where `at` gives products only."""
+        return None
+
+
+class SuppliedMatrix(Source):
+    """The user's `hess`."""
+
+    is_supplied = True
+
+    def __init__(self, hess: UserFunction) -> None:
+        self._function = hess
+
+    def at(self, point: Point) -> Hessian:
+        hess = self._function
+        return supplied_matrix(hess(point.x), point.x.size, "the value of hess", hess.calls)
+
+
+def supplied_matrix(value: Any, n: int, name: str, call: int) -> Hessian:
+    """Return a copy, since the user's next call may write to the same buffer."""
+    hessian = as_hessian(value, n, name, copy=True, error=SuppliedNotFiniteError)
+    if call == 1 and (fault := asymmetry(hessian, triangles_only=True)):
+        raise ValueError(f"{name[0].upper()}{name[1:]} {fault}.")
+    return hessian
+
+
+class SuppliedProducts(Source):
+    """The user's `hessp`."""
+
+    is_supplied = True
+
+    def __init__(self, hessp: UserFunction) -> None:
+        self._function = hessp
+
+    def at(self, point: Point) -> Hessian:
+        return _UserProducts(self._function, point.x)
+
+
+class _UserProducts(Hessian):
+    def __init__(self, hessp: UserFunction, x: Array) -> None:
+        self.n, self._hessp, self._x = x.size, hessp, x
+
+    def _dot(self, v: Array) -> Array:
+        return self._checked(self._hessp(self._x, v.copy()))
+
+    def dot_each(self, vectors: Iterable[Array]) -> Iterable[Array]:
+        return map(self._checked, self._hessp.each(((self._x, v.copy()) for v in vectors), self.n))
+
+    def _checked(self, value: Any) -> Array:
+        return finite_vector(value, self.n, "the value of hessp", SuppliedNotFiniteError)
+
+
+class Differenced(Source):
+    """Differences of the gradient or of values: a matrix if the structure is known, or products."""
+
+    def __init__(self, objective: Function, scheme: str, structure: Structure | None) -> None:
+        self._objective, self._scheme, self._structure = objective, scheme, structure
+        self.is_dense = structure is not None and structure.products == objective.n
+        self._stretch = 1.0
+        self._x: Array | None = None
+
+    def retreat(self) -> None:
+        self._stretch *= -0.3
+
+    def at(self, point: Point) -> Hessian:
+        if point.x is not self._x:
+            # Retreats that added up over a run would leave nothing but rounding errors.
+            self._x, self._stretch = point.x, math.copysign(1.0, self._stretch)
+        differences = self._objective.differences
+        if differences and self.is_dense and differences.axes.size:
+            matrix = differences.hessian(point.x, np.array([point.f]))
+            matrix, precision = (
+                differences.on_axes(matrix),
+                min(differences.precision**0.5 / 8, 1e-3),
+            )
+        else:
+            products = DifferenceProducts(self._objective, point, self._scheme, self._stretch)
+            if self._structure is None:
+                return products
+            matrix, precision = self._structure.recover(products.dot_each), products.precision
+        if isinstance(matrix, np.ndarray):
+            matrix = _without_false_curvature(matrix, precision)
+        hessian = explicit(matrix)
+        hessian.precision = precision
+        return hessian
+
+
+def _without_false_curvature(matrix: Array, precision: float) -> Array:
+    """Make `matrix` positive definite if only its own error keeps it from that.
+
+    Otherwise steps would run to the edge of the ball along a direction in which f is flat.
+    """
+    if dense.cholesky(matrix) is not None:
+        return matrix
+    raised = matrix + np.diag(3 * precision * np.abs(matrix.diagonal()))
+    return matrix if dense.cholesky(raised) is None else raised
+
+
+def read_sparsity(pattern: Any, n: int) -> Structure:
+    """Return the structure that the option `hess_sparsity` describes."""
+    pattern = pattern if sparse.issparse(pattern) else np.asarray(pattern)
+    if pattern.shape != (n, n) or pattern.dtype.kind not in "biuf":
+        raise ValueError(
+            f"hess_sparsity has shape {pattern.shape} and type {pattern.dtype}; "
+            f"a ({n}, {n}) array or sparse matrix of numbers is needed."
+        )
+    return structure_of(sparse.csr_array(pattern, copy=True))

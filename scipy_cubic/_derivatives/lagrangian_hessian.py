@@ -1,0 +1,179 @@
+"""The Hessian of the Lagrangian, from whichever second derivatives were given."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg.convert import NotFiniteError
+from .._linalg.discovery import Discovery
+from .._linalg.forms import Explicit, Hessian, Products, explicit
+from .._linalg.structure import dense_structure
+from .._linalg.vectors import Array
+from .._problem.constraint_blocks import has_finite_entries
+from .estimates import Estimates
+from .hessians import Source, supplied_matrix
+from .merit import Lagrangian
+from .objective import Function
+from .point import Point
+from .products import DifferenceProducts
+from .program import Program
+
+_MAX_ESTIMATED_ORDER, _MAX_ESTIMATED_ENTRIES = 1000, 10**7
+# Empirical: a solve by products takes at least this many, so a structure may cost as much.
+_LEAST_PRODUCTS = 30
+
+
+class LagrangianHessian(Source):
+    """Adds the Hessians that the user gave to estimates or differences of the others.
+
+    Attributes
+    ----------
+    first_size
+        The change of f over the variables' reach, which the first estimate of its Hessian assumes.
+    """
+
+    owner = "of the objective or of a constraint"
+
+    def __init__(
+        self, program: Program, objective: Source, rng: Callable[[], np.random.Generator]
+    ) -> None:
+        self._program, self._objective, self._rng = program, objective, rng
+        self._has_objective, self._trusts_user = not objective.is_estimate, True
+        self._objective_at: tuple[Array, Hessian] | None = None
+        self._latest: tuple[Array, float, Array, Hessian] | None = None
+        self._estimates: Estimates | None = None
+        self._discovery: Discovery | None = None
+        self._operator: Hessian | None = None
+        self._stretch = self.first_size = 1.0
+
+    def at(self, point: Point) -> Hessian:
+        return self.weighted(point, point.y, 1.0)
+
+    def weighted(self, point: Point, y: Array, share: float) -> Hessian:
+        """Return the Hessian of ``share * f + y @ c``."""
+        if self._latest is not None:
+            x, latest_share, latest_y, hessian = self._latest
+            if x is point.x and latest_share == share and np.array_equal(latest_y, y):
+                return hessian
+        parts = self._given(point, y, share) + self._missing(point, y, share)
+        hessian = self._stored(total(parts, self._program.n))
+        if isinstance(hessian, Explicit) and not has_finite_entries(hessian.matrix):
+            raise NotFiniteError("the Hessian of the Lagrangian")
+        self._latest = point.x, share, y, hessian
+        return hessian
+
+    @property
+    def has_estimates(self) -> bool:
+        return self._estimates is not None
+
+    def observe(self, old: Point, new: Point) -> None:
+        if self._estimates is not None:
+            self._estimates.observe(old, new)
+
+    def measure(self, point: Point, rows: Any = None) -> bool:
+        """Replace estimates by differences, as `Estimates.measure` does."""
+        if self._estimates is None:
+            return False
+        if not self._program.is_dense:
+            # A few products answer the question at hand, where n would outweigh the whole run.
+            self._estimates = None
+        elif not self._estimates.measure(point, rows):
+            return False
+        self._latest = None
+        return True
+
+    def supplied_part(self, point: Point) -> tuple[Function, Point, Hessian] | None:
+        share = float(self._has_objective and self._objective.is_supplied)
+        y = np.where(self._is_given, point.y, 0.0)
+        if not (share or y.any()):
+            return None
+        lagrangian = Lagrangian(self._program, share, y, point)
+        return lagrangian, lagrangian.origin(), total(self._given(point, y, share), self._program.n)
+
+    def retreat(self) -> None:
+        self._latest = self._objective_at = None
+        self._stretch *= -0.3
+        self._objective.retreat()
+
+    def restart(self) -> None:
+        """Forget the estimates, and sort the functions by whether they have a Hessian."""
+        program, constraints = self._program, self._program.constraints
+        is_curved = constraints.per_row(each.fun is not None for each in constraints.blocks)
+        self._is_given = constraints.per_row(
+            self._trusts_user and each.hess is not None for each in constraints.blocks
+        )
+        self._is_missing = is_curved & ~self._is_given
+        functions = np.flatnonzero(np.concatenate([[not self._has_objective], self._is_missing]))
+        self._estimates = self._latest = None
+        if (
+            program.n <= _MAX_ESTIMATED_ORDER
+            and 0 < functions.size * program.n**2 <= _MAX_ESTIMATED_ENTRIES
+        ):
+            first = self.first_size / program.scale.reach(program.problem.x0) ** 2
+            self._estimates = Estimates(program, functions, first)
+
+    def without_supplied(self) -> Source:
+        self._has_objective = self._trusts_user = False
+        self.restart()
+        return self
+
+    def _given(self, point: Point, y: Array, share: float) -> list[Hessian]:
+        parts, constraints = [], self._program.constraints
+        if share and self._has_objective:
+            if self._objective_at is None or self._objective_at[0] is not point.x:
+                self._objective_at = point.x, self._objective.at(point)
+            parts.append(self._objective_at[1])
+        weights = constraints.split(np.where(self._is_given, y, 0.0))
+        for block, part in zip(constraints.blocks, weights, strict=True):
+            if block.hess is not None and part.any():
+                value, name = block.hess(point.x, part), f"the value of hess in {block.name}"
+                parts.append(supplied_matrix(value, point.x.size, name, block.hess.calls))
+        return parts
+
+    def _missing(self, point: Point, y: Array, share: float) -> list[Hessian]:
+        if self._estimates is not None:
+            return [explicit(self._estimates.combined(share, y))]
+        share, y = share * (not self._has_objective), np.where(self._is_missing, y, 0.0)
+        if not (share or y.any()):
+            return []
+        lagrangian = Lagrangian(self._program, share, y, point)
+        return [DifferenceProducts(lagrangian, lagrangian.origin(), stretch=self._stretch)]
+
+    def _stored(self, hessian: Hessian) -> Hessian:
+        """Recover the entries of an operator, where that takes fewer products than using it."""
+        if isinstance(hessian, Explicit):
+            return hessian
+        program, matrix = self._program, None
+        if program.is_dense:
+            matrix = dense_structure(program.n).recover(hessian.dot_each)
+        elif program.problem.options.discover:
+            self._discovery = self._discovery or Discovery(
+                program.n, hessian.precision, self._rng()
+            )
+            need = self._operator.products if self._operator else 0
+            if self._discovery.price <= max(need, _LEAST_PRODUCTS):
+                matrix = self._discovery.hessian(hessian.dot_each)
+        if matrix is None:
+            self._operator = hessian
+            hessian.products, hessian.interrupt = 0, program.problem.caller.check_time
+            return hessian
+        stored = explicit(matrix)
+        stored.precision = hessian.precision
+        return stored
+
+
+def total(parts: list[Hessian], n: int) -> Hessian:
+    """Return the sum, which is stored if every part is."""
+    if len(parts) == 1:
+        return parts[0]
+    matrices: list[Any] = [each.matrix for each in parts if isinstance(each, Explicit)]
+    if not parts:
+        return explicit(sparse.csr_array((n, n)))
+    if len(matrices) == len(parts):
+        result: Hessian = explicit(sum(matrices[1:], matrices[0]))
+    else:
+        result = Products(lambda v: sum((each.dot(v) for each in parts), np.zeros(n)), n)
+    result.precision = max(each.precision for each in parts)
+    return result

@@ -1,0 +1,216 @@
+"""Samples of a function along lines through a point, inside the box and on this side of a wall."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg.vectors import Array
+from .._problem.box import Box
+from .._problem.functions import Values
+
+# A change this many times what the other side or the last point showed is a jump. Such a wall is
+# treated as a value that is not finite is.
+WALL = 1e3
+
+# Two offsets on each line, and the changes of the values there.
+Pairs = tuple[Array, Array]
+
+
+class Lines:
+    """The lines ``x + t v``, where `directions` has indices of axes, or sparse rows v.
+
+    Results have an entry for each line, and then one for each of the function's values.
+    """
+
+    least_ceiling: Array | float = 1.0
+
+    def __init__(
+        self,
+        function: Values,
+        x: Array,
+        value: Array,
+        box: Box | None,
+        directions: Any,
+    ) -> None:
+        self.function, self.x, self.value, self._box = function, x, value, box
+        self.directions, self.count = directions, directions.shape[0]
+        self.are_axes, self.is_objective = isinstance(directions, np.ndarray), function.rows is None
+        self._room: Array | None = None
+
+    @property
+    def room(self) -> Array:
+        """How far t may go on each line, upwards and then downwards."""
+        if self._room is None:
+            box, x, directions = self._box, self.x, self.directions
+            if box is None:
+                self._room = np.full((2, self.count), np.inf)
+            elif self.are_axes:
+                self._room = np.array([box.upper - x, x - box.lower])[:, directions]
+            else:
+                ends = np.array([box.upper - x, x - box.lower])[:, directions.indices]
+                ends = np.where(directions.data > 0, ends, ends[::-1]) / np.abs(directions.data)
+                # Half, so that a move along two lines at once fits as well.
+                self._room = np.minimum.reduceat(ends, directions.indptr[:-1], axis=1) / 2
+        return self._room
+
+    @property
+    def ceiling(self) -> Array:
+        """The longest moves that x speaks for. The function may not bear longer ones."""
+        return self.extent(np.maximum(np.abs(self.x), self.least_ceiling))
+
+    def extent(self, sizes: Array) -> Array:
+        """Return the t at which the first variable has moved by its entry of `sizes`."""
+        directions = self.directions
+        if self.are_axes:
+            return sizes[directions]
+        lengths = sizes[directions.indices] / np.abs(directions.data)
+        return np.minimum.reduceat(lengths, directions.indptr[:-1])
+
+    def forward(self, intervals: Array, limit: Array | float) -> tuple[Array, Array]:
+        """Return an offset on each line and the change there. Above `limit`, try the other side."""
+        every = np.arange(self.count)
+        offsets = intervals if self._box is None else self._turned(every, intervals)
+        offsets, changes = self._changes(every, offsets)
+        if not (is_tame := np.abs(changes) <= limit).all():
+            which = np.flatnonzero(~is_tame.all(axis=1))
+            back = np.clip(-offsets[which], -self.room[1, which], self.room[0, which])
+            which, back = which[back != 0], back[back != 0]
+            back, others = self._changes(which, back)
+            is_better = ~(
+                _worst(changes[which]) / np.abs(offsets[which]) < _worst(others) / np.abs(back)
+            )
+            offsets[which[is_better]], changes[which[is_better]] = (
+                back[is_better],
+                others[is_better],
+            )
+        return offsets, changes
+
+    def pairs(self, which: Array, intervals: Array, noise: Array) -> tuple[Array, Array]:
+        """Return two offsets on each of the lines `which`, and the changes there.
+
+        They lie on both sides of x or, beside a bound or a wall, both on the other side.
+        """
+        offsets, changes = self._pairs(which, intervals)
+        # A fall of the objective is no wall, however steep.
+        rises = changes if self.is_objective else np.abs(changes)
+        is_wall = ~(np.isfinite(changes) & ~(rises > WALL * (np.abs(changes[::-1]) + noise)))
+        if is_wall.any():
+            is_wall = is_wall.any(axis=2) & (offsets[0] * offsets[1] < 0)
+            is_wall &= ~is_wall[::-1]
+            sides, again = np.nonzero(is_wall)
+            self.room[sides, which[again]] = 0.0
+            offsets[:, again], changes[:, again] = self._pairs(which[again], intervals[again])
+        return offsets, changes
+
+    def imaginary(self, intervals: Array) -> Array:
+        """Return the slopes by the complex step (Squire and Trapp, 1998)."""
+        points = self._points(self.x + 0j, np.arange(self.count), 1j * intervals)
+        values = np.array(list(self.function.at_each_complex(points)))
+        return values.reshape(self.count, self.value.size).imag / intervals[:, None]
+
+    def hessian(self, offsets: Array, changes: Array, curvatures: Array) -> Array:
+        """Return the second derivatives in t of a function with one value, given its `pairs`."""
+        matrix = np.diag(curvatures[:, 0])
+        rows, columns = np.tril_indices(self.count, -1)
+        estimates = []
+        for offset, change in zip(offsets, changes[..., 0], strict=True):
+            points = (
+                point
+                for row, start in enumerate(self._points(self.x, np.arange(self.count), offset))
+                for point in self._points(start, np.arange(row), offset[:row])
+            )
+            both = self._sampled(points, rows.size)[:, 0]
+            estimates.append(
+                (both - change[rows] - change[columns]) / offset[rows] / offset[columns]
+            )
+        # Their errors cancel in the mean, unless one of them lies beyond a wall.
+        first, second = estimates
+        sizes = np.sqrt(np.abs(matrix.diagonal()))
+        smaller = np.where((np.abs(first) < np.abs(second)) | np.isnan(second), first, second)
+        is_mean = np.abs(first - second) <= WALL * (np.abs(smaller) + sizes[rows] * sizes[columns])
+        matrix[rows, columns] = matrix[columns, rows] = np.where(
+            is_mean, (first + second) / 2, smaller
+        )
+        return matrix
+
+    def _pairs(self, which: Array, intervals: Array) -> tuple[Array, Array]:
+        near, far = intervals, -intervals
+        if self._box is not None or self._room is not None:
+            is_centred = intervals <= self.room[:, which].min(axis=0)
+            one_sided = self._turned(which, 2 * intervals)
+            near, far = (
+                np.where(is_centred, near, one_sided / 2),
+                np.where(is_centred, far, one_sided),
+            )
+        offsets, changes = self._changes(
+            np.concatenate([which, which]), np.concatenate([near, far])
+        )
+        return offsets.reshape(2, which.size), changes.reshape(2, which.size, self.value.size)
+
+    def _turned(self, which: Array, intervals: Array) -> Array:
+        """Return `intervals`, reversed or shortened to fit."""
+        above, below = self.room[:, which]
+        roomier = np.where(above >= below, above, -np.minimum(intervals, below))
+        return np.where(intervals <= above, intervals, roomier)
+
+    def _changes(self, which: Array, offsets: Array) -> tuple[Array, Array]:
+        """Return the offsets as they are after rounding, and the changes of the values."""
+        if self.are_axes:
+            axes = self.directions[which]
+            starts = self.x[axes]
+            places = starts + offsets
+            if self._box is not None:
+                places = np.minimum(
+                    np.maximum(places, self._box.lower[axes]), self._box.upper[axes]
+                )
+            return places - starts, self._sampled(_replaced(self.x, axes, places), which.size)
+        return offsets.copy(), self._sampled(self._points(self.x, which, offsets), which.size)
+
+    def _sampled(self, points: Iterable[Array], count: int) -> Array:
+        values = np.array(list(self.function.at_each(points)))
+        return values.reshape(count, self.value.size) - self.value
+
+    def _points(self, x: Array, which: Array, offsets: Array) -> Iterator[Array]:
+        directions, box = self.directions, self._box if x.dtype == float else None
+        if self.are_axes:
+            points = _replaced(x, directions[which], x[directions[which]] + offsets)
+        else:
+            points = _moved(x, directions, which, offsets)
+        return points if box is None else map(box.clip, points)
+
+
+def parabola(offsets: Array, changes: Array) -> tuple[Array, Array]:
+    """Return the slope and the curvature at x of the parabola through `Lines.pairs`."""
+    near, far = offsets[..., None]
+    slope = changes[0] / near
+    half = (slope - changes[1] / far) / (near - far)
+    return slope - half * near, 2 * half
+
+
+def extrapolated(near: Pairs, far: Pairs) -> tuple[Array, Array]:
+    """Return the slope that two parabolas tend to (Richardson), and the first one's error."""
+    # A parabola's slope errs by the third derivative times the product of its offsets.
+    ratios = (far[0] / near[0]).prod(axis=0)[:, None]
+    slopes = parabola(*near)[0]
+    errors = (parabola(*far)[0] - slopes) / (ratios - 1)
+    return slopes - errors, errors
+
+
+def _replaced(x: Array, axes: Array, places: Array) -> Iterator[Array]:
+    for axis, place in zip(axes.tolist(), places.tolist(), strict=True):
+        point = x.copy()
+        point[axis] = place
+        yield point
+
+
+def _moved(x: Array, rows: sparse.csr_array, which: Array, offsets: Array) -> Iterator[Array]:
+    for row, offset in zip(which.tolist(), offsets.tolist(), strict=True):
+        point, entries = x.copy(), slice(rows.indptr[row], rows.indptr[row + 1])
+        point[rows.indices[entries]] += offset * rows.data[entries]
+        yield point
+
+
+def _worst(changes: Array) -> Array:
+    return np.nan_to_num(np.abs(changes), nan=np.inf, posinf=np.inf).max(axis=1)

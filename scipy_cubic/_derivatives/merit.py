@@ -1,0 +1,131 @@
+"""Functions made from f and c, in the form that the unconstrained steps and probes take."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from .._linalg.vectors import Array
+from .._problem.functions import Values
+from .calibration import Calibration
+from .noise import Noise
+from .objective import Function
+from .point import Point
+from .program import Program, is_finite
+
+
+class MeritPoint(Point):
+    """`iterate` is the program's point at the same x."""
+
+    def __init__(self, iterate: Point, value: float) -> None:
+        super().__init__(iterate.x, value)
+        self.iterate = iterate
+
+
+class Merit(Function, Values):
+    """``share * f`` plus a function of c. The user's calls are counted where they are made."""
+
+    precision = math.nan
+
+    def __init__(self, program: Program, share: float, start: Point) -> None:
+        super().__init__(program.problem, program.scale, self, Noise())
+        self.calibration = Calibration(self.scale, [self.sampled], may_survey=False)
+        self._program, self.share, self._start = program, share, start
+        self.precision = program.precision
+        self.follow(start)
+
+    @abstractmethod
+    def term(self, c: Array) -> float: ...
+
+    @abstractmethod
+    def multipliers(self, c: Array) -> Array:
+        """Return the gradient of `term`."""
+
+    @property
+    def gradient_precision(self) -> float:
+        return self._program.gradient_precision
+
+    def follow(self, iterate: Point) -> None:
+        """Take the errors of the terms, which may cancel in the sum, from `iterate`."""
+        rows = np.abs(self.multipliers(iterate.c)) @ self._program.row_noise(iterate)
+        self._term_noise = self.share * self._program.objective.noise(iterate.f) + float(rows)
+
+    def noise(self, f: float) -> float:
+        return super().noise(f) + self._term_noise
+
+    def point(self, iterate: Point) -> MeritPoint:
+        value = self.share * iterate.f + self.term(iterate.c) if is_finite(iterate) else math.nan
+        return MeritPoint(iterate, value)
+
+    def origin(self) -> MeritPoint:
+        """Return the start, with its gradient."""
+        point = self.point(self._start)
+        self.differentiate(point)
+        return point
+
+    def at(self, x: Array) -> MeritPoint:
+        return self.point(self._program.at(x))
+
+    def at_each(self, points: Iterable[Array]) -> Iterator[float]:
+        return (self.at(x).f for x in points)
+
+    def gradient(self, x: Array, point: Point | None = None) -> Array:
+        iterate = point.iterate if isinstance(point, MeritPoint) else self._program.at(x)
+        if not self._program.differentiate(iterate):
+            return np.full(self.n, math.nan)
+        return self.share * iterate.g + self.multipliers(iterate.c) @ iterate.jacobian
+
+
+class Lagrangian(Merit):
+    """``share * f + y @ c``, whose gradient calls only the functions that have a weight."""
+
+    def __init__(self, program: Program, share: float, y: Array, start: Point) -> None:
+        self._y, self.has_jac = y, program.has_jac
+        super().__init__(program, share, start)
+
+    def term(self, c: Array) -> float:
+        return float(self._y @ (c - self._start.c))
+
+    def multipliers(self, c: Array) -> Array:
+        return self._y
+
+    def gradient(self, x: Array, point: Point | None = None) -> Array:
+        if point is not None:
+            return super().gradient(x, point)
+        program = self._program
+        total = self.share * program.objective.gradient(x) if self.share else np.zeros(self.n)
+        for index, y in enumerate(program.constraints.split(self._y)):
+            if y.any():
+                total += y @ program.block_jacobian(index, x)
+        return total
+
+
+class AugmentedLagrangian(Merit):
+    """Equation 10.40 of Boumal's notes, with two-sided rows and a weight for each.
+
+    With `y` zero, it is the quadratic penalty function.
+    """
+
+    def __init__(
+        self, program: Program, share: float, y: Array, weights: Array, start: Point
+    ) -> None:
+        self._y, self.weights = y, weights
+        super().__init__(program, share, start)
+
+    def term(self, c: Array) -> float:
+        change = self._change(c)
+        return float(change @ (self._y + self.weights * change / 2))
+
+    def multipliers(self, c: Array) -> Array:
+        change = self._change(c)
+        return np.where(change == -self._y / self.weights, 0.0, self._y + self.weights * change)
+
+    def is_penalized(self, c: Array) -> Array:
+        constraints = self._program.constraints
+        return (self.multipliers(c) != 0) | (constraints.lower == constraints.upper)
+
+    def _change(self, c: Array) -> Array:
+        """Return the multipliers' change over the weights, without subtracting large squares."""
+        constraints = self._program.constraints
+        return np.clip(-self._y / self.weights, c - constraints.upper, c - constraints.lower)

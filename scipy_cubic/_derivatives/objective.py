@@ -1,0 +1,153 @@
+"""Functions with one value, as the steps see them: the user's objective, or a merit function."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from .._linalg.vectors import Array, norm
+from .._problem.functions import Values
+from .._problem.problem import Problem
+from .calibration import Calibration, Sampled
+from .differences import Differences
+from .noise import Noise
+from .point import Point
+from .scale import Scale
+
+
+class Function(ABC):
+    """A function on the feasible set of `problem`, less its general constraints.
+
+    Attributes
+    ----------
+    differences
+        The source of its gradients, if that is inexact and of its own.
+    has_jac
+        Whether a gradient of the user's goes into it, which may be wrong.
+    """
+
+    differences: Differences | None = None
+    has_jac = is_joint = False
+
+    def __init__(self, problem: Problem, scale: Scale, values: Values, noise: Noise) -> None:
+        self.n, self.box, self.projection = problem.x0.size, problem.box, problem.projection
+        self.scale, self.values, self._noise = scale, values, noise
+        self.sampled = Sampled(values, noise, scale, self.box, self.n)
+        self.calibration = Calibration(scale, [self.sampled])
+
+    @abstractmethod
+    def at(self, x: Array) -> Point: ...
+
+    @abstractmethod
+    def gradient(self, x: Array, point: Point | None = None) -> Array:
+        """Return the gradient at `x`, which is that of `point` if it has been evaluated."""
+
+    def gradients(self, points: Iterable[Array]) -> Iterator[Array]:
+        """Return the gradients at independent points."""
+        return map(self.gradient, points)
+
+    @property
+    @abstractmethod
+    def precision(self) -> float:
+        """The machine epsilon of its arithmetic."""
+
+    @property
+    def gradient_precision(self) -> float:
+        return self.differences.precision if self.differences else self.values.precision
+
+    def noise(self, f: float) -> float:
+        """Return the change in a value near `f` that its errors may explain."""
+        return self._noise.band(abs(f), self.values.precision)
+
+    def nearest(self, x: Array) -> Array:
+        """Return the feasible point that is nearest to `x`."""
+        if self.projection is not None:
+            return self.projection(x)
+        return x if self.box is None else self.box.clip(x)
+
+    def step_from(self, point: Point, s: Array) -> Point:
+        """Evaluate at ``point.x + s``, or at the nearest feasible point."""
+        if self.box is not None:
+            return self.at(self.box.move(point.x, s))
+        return self.at(point.x + s if self.projection is None else self.projection(point.x + s))
+
+    def differentiate(self, point: Point) -> bool:
+        """Give `point` its gradient, unless it has one. Return whether that is finite."""
+        if not point.has_gradient and math.isfinite(point.f):
+            point.g = point.residual = g = self.gradient(point.x, point)
+            point.has_gradient, size = True, norm(g)
+            if size < math.inf:
+                if self.box is not None:
+                    point.residual = self.box.projected_gradient(point.x, g)
+                elif self.projection is not None:
+                    point.residual = self.projection.projected_gradient(
+                        point.x, g, self.scale(point.x)
+                    )
+                point.optimality = size if point.residual is g else norm(point.residual)
+        return point.optimality < math.inf
+
+    def renewed(self, point: Point) -> Point | None:
+        """Return `point` with the derivatives of the present calibration, if they are finite."""
+        if self.differences is None:
+            return point
+        point = Point(point.x, point.f)
+        return point if self.differentiate(point) else None
+
+    def gradient_error(self, point: Point) -> Array:
+        """Return the error that differences leave in each entry of the residual."""
+        if self.differences is None:
+            return np.zeros(self.n)
+        error = self.differences.error(point.x, np.array([abs(point.f)]), np.ones(1))
+        if self.projection is not None:
+            return np.full(self.n, norm(error))
+        # A bound that holds its variable in spite of the error leaves none.
+        return np.where(np.abs(point.g - point.residual) > 2 * error, 0.0, error)
+
+
+class _Projected(Values):
+    """The objective at the nearest feasible point, since no probe may leave the set."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    def at_each(self, points: Iterable[Array]) -> Iterator[float]:
+        assert self._problem.projection is not None
+        return self._problem.objective.at_each(map(self._problem.projection, points))
+
+
+class Objective(Function):
+    """The user's `fun`, with its `jac` or with differences."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._user = user = problem.objective
+        super().__init__(
+            problem, Scale(problem.x0, problem.box), user, Noise(problem.options.noise)
+        )
+        self.differences = self.sampled.differences
+        self.has_jac, self.is_joint = user.jac is not None, user.is_joint
+        if self.projection is not None and self.has_jac:
+            self.sampled.function = _Projected(problem)
+            self.calibration = Calibration(self.scale, [self.sampled], may_survey=False)
+
+    @property
+    def precision(self) -> float:
+        return self._user.precision
+
+    @property
+    def gradient_calls(self) -> int:
+        derivative, jac = self.sampled.derivative, self._user.jac
+        return jac.calls if jac else derivative.count if derivative else 0
+
+    def at(self, x: Array) -> Point:
+        return Point(x, self._user.value(x))
+
+    def gradient(self, x: Array, point: Point | None = None) -> Array:
+        if (derivative := self.sampled.derivative) is None:
+            return self._user.gradient(x)
+        if not math.isfinite(f := self._user.value(x) if point is None else point.f):
+            return np.full(self.n, math.nan)
+        return derivative.at(x, np.array([f]))[0]
+
+    def gradients(self, points: Iterable[Array]) -> Iterator[Array]:
+        return self._user.gradients(points) if self.has_jac else super().gradients(points)

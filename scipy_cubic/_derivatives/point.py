@@ -1,0 +1,43 @@
+"""A point, with what has been evaluated there."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._linalg.vectors import Array
+
+
+class Point:
+    """A point with its value. Without general constraints, the defaults of the class stand.
+
+    Attributes
+    ----------
+    g, residual, optimality
+        Once it is differentiated: the gradient, the gradient of the Lagrangian without the entries
+        that a bound holds, and the 2-norm of that. `optimality` is NaN until all is finite.
+    c, jacobian, y
+        The constraints' values, derivatives and multipliers.
+    violation, gap
+        The largest violation, and the largest distance of a row from where `y` says that it is.
+    is_feasible
+        Whether a relative change of x by 1e-8 explains each violation.
+    """
+
+    g: Array
+    residual: Array
+    has_gradient = False
+    optimality = math.nan
+    c = y = np.zeros(0)
+    jacobian: Any = None
+    violation = gap = 0.0
+    is_feasible = True
+
+    def __init__(self, x: Array, f: float) -> None:
+        self.x, self.f = x, f
+
+    @cached_property
+    def row_terms(self) -> Array:
+        """The size of the terms that make up each constraint's value."""
+        return np.abs(self.c) + abs(self.jacobian) @ np.abs(self.x)

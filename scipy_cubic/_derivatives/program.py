@@ -1,0 +1,140 @@
+"""The objective and the constraints, evaluated together."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg.vectors import Array, all_finite, norm
+from .._problem.constraint_blocks import has_finite_entries
+from .._problem.problem import Problem
+from .calibration import DENSE_LIMIT, Calibration, Sampled
+from .noise import Noise
+from .objective import Objective
+from .point import Point
+
+# The relative change of x that may explain a violation, where points are only being ranked.
+NEARLY_FEASIBLE = 1e-8
+
+
+class Program:
+    """Minimize `objective` in its box, subject to the problem's constraints."""
+
+    def __init__(self, problem: Problem, objective: Objective) -> None:
+        assert problem.constraints is not None
+        self.problem, self.constraints, self.objective = problem, problem.constraints, objective
+        self.n, self.box, self.scale = objective.n, objective.box, objective.scale
+        self.is_dense = self.n <= DENSE_LIMIT
+        # A linear row has no errors but those of rounding.
+        self.sampled = [
+            Sampled(block, Noise(None if block.fun else 0.0), self.scale, self.box, self.n)
+            for block in self.constraints.blocks
+        ]
+        self.has_jac = objective.has_jac or any(block.jac for block in self.constraints.blocks)
+        self.calibration = Calibration(self.scale, [objective.sampled, *self.sampled])
+
+    @property
+    def precision(self) -> float:
+        return max(each.function.precision for each in self.calibration.functions)
+
+    @property
+    def gradient_precision(self) -> float:
+        return max([self.precision, *(each.precision for each in self.calibration.differences)])
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether some derivative comes from forward differences."""
+        return any(each.is_coarse for each in self.calibration.differences)
+
+    def at(self, x: Array) -> Point:
+        point = self.objective.at(x)
+        point.c = self.constraints.values(x)
+        point.y = np.zeros(point.c.size)
+        return point
+
+    def step_from(self, point: Point, s: Array) -> Point:
+        return self.at(point.x + s if self.box is None else self.box.move(point.x, s))
+
+    def differentiate(self, point: Point) -> bool:
+        """Give `point` its first derivatives, unless it has them. Return whether all is finite."""
+        if not point.has_gradient and is_finite(point):
+            point.g, point.has_gradient = self.objective.gradient(point.x, point), True
+            parts = self.constraints.split(point.c)
+            point.jacobian = self._stacked(
+                [self.block_jacobian(i, point.x, c) for i, c in enumerate(parts)]
+            )
+        return point.has_gradient and all_finite(point.g) and has_finite_entries(point.jacobian)
+
+    def jacobian(self, x: Array) -> Any:
+        """Return an array if there are few variables, and otherwise a CSR array."""
+        return self._stacked([self.block_jacobian(i, x) for i in range(len(self.sampled))])
+
+    def block_jacobian(self, index: int, x: Array, values: Array | None = None) -> Any:
+        block, derivative = self.constraints.blocks[index], self.sampled[index].derivative
+        if derivative is None:
+            return block.jacobian(x)
+        return derivative.at(x, block.values(x) if values is None else values)
+
+    def with_multipliers(self, point: Point, y: Array) -> Point:
+        """Return a copy of a differentiated point, with the multipliers `y` and its residuals."""
+        point = copy.copy(point)
+        point.y, point.residual = y, point.g + y @ point.jacobian
+        if self.box is not None:
+            point.residual = self.box.projected_gradient(point.x, point.residual)
+        point.optimality = norm(point.residual)
+        excess = np.abs(self.constraints.excess(point.c))
+        point.violation = float(excess.max(initial=0.0))
+        point.gap = float(self.constraints.gap(point.c, y).max(initial=0.0))
+        point.is_feasible = not point.violation or self.is_within(point, excess, NEARLY_FEASIBLE)
+        return point
+
+    def renewed(self, point: Point) -> Point | None:
+        """Return `point` with the derivatives of the present calibration, if they are finite."""
+        if not self.calibration.differences:
+            return point
+        new = Point(point.x, point.f)
+        new.c = point.c
+        return self.with_multipliers(new, point.y) if self.differentiate(new) else None
+
+    def gradient_error(self, point: Point, y: Array | None = None) -> Array:
+        """Return the error that differences leave in each entry of the Lagrangian's gradient."""
+        error = np.zeros(self.n)
+        weights = [np.ones(1), *self.constraints.split(point.y if y is None else y)]
+        for each, weight in zip(self.calibration.functions, weights, strict=True):
+            if each.differences and weight.any():
+                error += each.differences.error(point.x, each.size(point), weight)
+        return error
+
+    def row_sizes(self, point: Point) -> Array:
+        """Return how much each constraint changes when the variables change by their own sizes."""
+        return abs(point.jacobian) @ self.scale(point.x)
+
+    def row_noise(self, point: Point) -> Array:
+        """Return the change in each constraint's value that its errors may explain."""
+        return (
+            np.concatenate(
+                [
+                    each.noise.band(each.size(point), each.function.precision)
+                    for each in self.sampled
+                ]
+            )
+            / 2
+        )
+
+    def is_within(self, point: Point, distances: Array, tolerance: float) -> bool:
+        """Tell whether a relative change of x by `tolerance` explains each row's distance."""
+        return bool((distances <= tolerance * self.row_sizes(point) + self.row_noise(point)).all())
+
+    def is_feasible(self, point: Point, tolerance: float) -> bool:
+        return self.is_within(point, np.abs(self.constraints.excess(point.c)), tolerance)
+
+    def _stacked(self, parts: list[Any]) -> Any:
+        if self.is_dense:
+            return np.vstack([each.toarray() if sparse.issparse(each) else each for each in parts])
+        return sparse.vstack([sparse.csr_array(each) for each in parts], format="csr")
+
+
+def is_finite(point: Point) -> bool:
+    return math.isfinite(point.f) and all_finite(point.c)

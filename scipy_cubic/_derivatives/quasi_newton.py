@@ -1,0 +1,199 @@
+"""Hessians estimated from the steps taken, which differences replace when they fall short."""
+
+import copy
+import math
+from abc import abstractmethod
+
+import numpy as np
+from scipy.optimize import HessianUpdateStrategy
+
+from .._linalg import dense
+from .._linalg.convert import as_hessian
+from .._linalg.forms import Dense, Explicit, Hessian
+from .._linalg.secants import Secants
+from .._linalg.vectors import Array, all_finite, dot, norm
+from .calibration import ALWAYS_AFFORDABLE
+from .hessians import Differenced, Source
+from .objective import Function
+from .point import Point
+
+# The largest order for which a result holds dense matrices that the run itself did not need.
+DENSE_RESULT_LIMIT = 1000
+
+
+class _Estimated(Source):
+    """An estimate, for which `sharpen` puts the `exact` source until the next step.
+
+    The estimate is kept in the units of the steps, since it starts from a multiple of the identity.
+    """
+
+    def __init__(self, exact: Source, objective: Function) -> None:
+        self._exact, self._objective = exact, objective
+        self.is_estimate = True
+        self.restart()
+
+    def at(self, point: Point) -> Hessian:
+        if not self.is_estimate:
+            return self._exact.at(point)
+        if (units := self._objective.scale.units) is None:
+            # Without any step, take the curvature that makes the first about as long as x.
+            return self._estimate(point.optimality / max(1.0, norm(point.x)) or 1.0)
+        return self._estimate(norm(point.residual * units) or 1.0).scaled(1 / units)
+
+    def observe(self, old: Point, new: Point) -> None:
+        s, y, units = new.x - old.x, new.g - old.g, self._objective.scale.units
+        if units is not None:
+            s, y = s / units, y * units
+        self._update(s, y, old, new)
+
+    def estimate(self) -> Array | None:
+        matrix, units = self._matrix_so_far(), self._objective.scale.units
+        return matrix if matrix is None or units is None else matrix / units / units[:, None]
+
+    def sharpen(self) -> bool:
+        was_estimate, self.is_estimate = self.is_estimate, False
+        return was_estimate
+
+    def retreat(self) -> None:
+        self._exact.retreat()
+
+    @abstractmethod
+    def _estimate(self, first_curvature: float) -> Hessian: ...
+
+    @abstractmethod
+    def _update(self, s: Array, y: Array, old: Point, new: Point) -> None: ...
+
+    def _matrix_so_far(self) -> Array | None:
+        return None
+
+
+class DenseUpdates(_Estimated):
+    """Updates from `first` or a scaled identity, restarted from differences now and then."""
+
+    def __init__(self, exact: Source, objective: Function, first: Array | None) -> None:
+        self._first, self._products = first, Differenced(objective, "2-point", None)
+        self._steps = self._age = 0
+        super().__init__(exact, objective)
+
+    def restart(self) -> None:
+        self._matrix = None if self._first is None else self._in_units(Dense(self._first))
+
+    def at(self, point: Point) -> Hessian:
+        if self.is_estimate:
+            return super().at(point)
+        # A few products answer the question at hand, where n would outweigh the whole run.
+        if point.x.size > 2 * self._steps + ALWAYS_AFFORDABLE and not self._is_measured(point):
+            return self._products.at(point)
+        hessian = self._exact.at(point)
+        self._matrix, self._age = self._in_units(hessian), 0
+        return hessian
+
+    def retreat(self) -> None:
+        super().retreat()
+        self._products.retreat()
+
+    def _estimate(self, first_curvature: float) -> Hessian:
+        if self._matrix is None:
+            return Dense(first_curvature * np.eye(self._objective.n, order="F"))
+        return Dense(self._matrix)
+
+    def _update(self, s: Array, y: Array, old: Point, new: Point) -> None:
+        if not self.is_estimate and self._is_measured(new):
+            return
+        if self._matrix is None:
+            scale = norm(y) / norm(s)
+            self._matrix = (scale if 0 < scale < math.inf else 1.0) * np.eye(s.size, order="F")
+        if (curvature := dot(s, y)) > 1e4 * self._objective.noise(old.f):
+            # The values of f turn the mean curvature along the step into that at its end
+            # (Zhang, Deng and Chen, 1999). The limits keep it positive and of the same order.
+            shift = 6 * (old.f - new.f) + 6 * dot(old.g, new.x - old.x) + 3 * curvature
+            y += min(max(shift, -0.7 * curvature), 2 * curvature) / norm(s) * (s / norm(s))
+        self._matrix = secant_update(self._matrix, s, y)
+        self._steps += 1
+        self._age += 1
+        self.is_estimate = self._age < 2 * s.size + 10  # Empirical.
+
+    def _is_measured(self, point: Point) -> bool:
+        differences = self._objective.differences
+        return differences is not None and differences.has_hessian_near(point.x)
+
+    def _in_units(self, hessian: Hessian) -> Array:
+        units = self._objective.scale.units
+        hessian = hessian if units is None else hessian.scaled(units)
+        assert isinstance(hessian, Explicit)
+        return hessian.toarray()
+
+    def _matrix_so_far(self) -> Array | None:
+        return self._matrix
+
+
+def secant_update(matrix: Array, s: Array, y: Array) -> Array:
+    """Return a matrix that maps `s` to `y`, by SR1, or by BFGS where SR1 would mislead.
+
+    SR1 is the more accurate, but it can invent negative curvature from a step that met none.
+    """
+    image = matrix.dot(s)
+    error = y - image
+    along, curvature = dot(error, s), dot(y, s)
+    # The usual guard on the denominator (Nocedal and Wright, equation 6.26).
+    is_safe = abs(along) > 1e-8 * norm(error) * norm(s)
+    updated = _plus_outer(matrix, error, along) if is_safe else matrix
+    is_doubtful = not is_safe or (along < 0 and dense.cholesky(updated) is None)
+    if is_doubtful and curvature > 0 and dense.cholesky(matrix) is not None:
+        updated = _plus_outer(_plus_outer(matrix, y, curvature), image, -dot(image, s))
+    return updated if all_finite(updated) else matrix
+
+
+def _plus_outer(matrix: Array, v: Array, divisor: float) -> Array:
+    """Return ``matrix + v vᵀ / divisor``, exactly symmetric."""
+    v = v / math.sqrt(abs(divisor))
+    return matrix + np.multiply.outer(v, v if divisor > 0 else -v).T
+
+
+class Strategy(_Estimated):
+    """One of SciPy's `HessianUpdateStrategy` objects, of which the run keeps its own copy."""
+
+    def __init__(self, exact: Source, objective: Function, strategy: HessianUpdateStrategy) -> None:
+        self._given = strategy
+        super().__init__(exact, objective)
+
+    def restart(self) -> None:
+        self._strategy = copy.deepcopy(self._given)
+        self._strategy.initialize(self._objective.n, "hess")
+
+    def _estimate(self, first_curvature: float) -> Hessian:
+        return as_hessian(self._strategy.get_matrix(), self._objective.n, "the matrix of hess")
+
+    def _update(self, s: Array, y: Array, old: Point, new: Point) -> None:
+        if y.any():  # SciPy warns of a zero.
+            self._strategy.update(s, y)
+        self.is_estimate = True
+
+
+class LimitedMemory(_Estimated):
+    """BFGS from the last `memory` steps, until it has shown that the problem needs more."""
+
+    # Empirical: a run that is not over by now is ill-conditioned, and Newton steps win.
+    _PATIENCE = 100
+
+    def __init__(self, exact: Source, objective: Function, memory: int) -> None:
+        self._memory, self._steps = memory, 0
+        super().__init__(exact, objective)
+
+    def restart(self) -> None:
+        self._secants = Secants(self._objective.n, self._memory)
+
+    def _estimate(self, first_curvature: float) -> Hessian:
+        return self._secants.matrix(first_curvature)
+
+    def _update(self, s: Array, y: Array, old: Point, new: Point) -> None:
+        self._steps += 1
+        self.is_estimate = self.is_estimate and self._steps < self._PATIENCE
+        if self.is_estimate:
+            self._secants.add(s, y)
+
+    def _matrix_so_far(self) -> Array | None:
+        if (n := self._secants.n) > DENSE_RESULT_LIMIT:
+            return None
+        form = self._secants.matrix()
+        return np.array([form.dot(column) for column in np.eye(n)])

@@ -1,0 +1,94 @@
+"""The scale of each variable: a guess from the start, until a survey replaces it."""
+
+import numpy as np
+
+from .._linalg.vectors import Array, largest
+from .._problem.box import Box
+
+# Empirical: up to this factor between sizes, steps in the user's own units do as well.
+_ORDINARY = 1e3
+
+
+class Scale:
+    """Called with x, it returns the distances over which the functions stay near a parabola.
+
+    Attributes
+    ----------
+    units
+        The distances over which the variables change the functions alike, as powers of two. They
+        shape the steps, and are None while the user's own units will do.
+    """
+
+    def __init__(self, x0: Array, box: Box | None) -> None:
+        self._x0, self._box = x0, box
+        self.is_movable = box is None or not box.is_fixed.all()
+        # A start below 1 shows a variable's units. A zero does not, and neither does a large one.
+        self._floor = np.minimum(np.abs(x0), 1.0)
+        self.is_zero = x0 == 0
+        self._floor[self.is_zero] = 1.0
+        self._start = self._floor
+        self.ceiling = np.ones(x0.size)
+        self._share: Array | None = None
+        self.units: Array | None = None
+
+    def __call__(self, x: Array) -> Array:
+        return np.maximum(
+            np.abs(x) if self._share is None else self._share * np.abs(x), self._floor
+        )
+
+    def needs_survey(self, g: Array | None) -> bool:
+        """Tell whether the start may be in odd units, far from its origin, or a stand-in for zero.
+
+        Among many variables some are small by chance. Those that the gradient `g` shows to be no
+        steeper than the others are taken for zeros.
+        """
+        floor = self._floor
+        if floor[floor.argmin()] >= 1 / _ORDINARY and largest(self._x0) <= _ORDINARY:
+            return False
+        if g is None:
+            return True
+        sizes, slopes = self(self._x0), np.abs(g)
+        is_tiny = sizes < 1 / _ORDINARY
+        is_steep = largest(slopes * is_tiny) > _ORDINARY * largest(slopes * ~is_tiny) > 0
+        if is_steep or largest(sizes) > _ORDINARY * max(np.median(sizes), 1.0):
+            return True
+        self._floor = self._start = np.maximum(floor, 1 / _ORDINARY)
+        return False
+
+    def size(self, x: Array) -> Array:
+        """Return what a relative change of x refers to."""
+        return np.maximum(
+            np.abs(x), self._start if self._share is None else np.maximum(self._start, self._floor)
+        )
+
+    def reach(self, x: Array) -> Array:
+        """Return how far each variable may well move, of which a value near zero says little."""
+        lengths = self(x)
+        if self.units is not None:
+            return self.units * np.maximum(lengths / self._floor, 1.0)
+        floor: Array | float = min(largest(lengths), 1.0)
+        if self._box is not None:
+            floor = np.minimum(floor, self._box.upper - self._box.lower)
+        return np.maximum(lengths, floor)
+
+    def widen(self, axes: Array, length: float) -> None:
+        if length > 1 and axes.size:
+            self._floor = self._floor.copy()
+            self.ceiling[axes] = self._floor[axes] = length
+
+    def adopt(self, x: Array, lengths: Array, units: Array) -> bool:
+        """Take what a survey at `x` found. Return whether that differs much from before."""
+        ratios = lengths / self(x)
+        self._floor, self._share = lengths, lengths / np.maximum(np.abs(x), lengths)
+        if self.units is None:
+            is_odd = _spread(units) > _ORDINARY
+            is_odd |= largest(np.maximum(np.abs(x), 1.0) / units) > _ORDINARY
+        else:
+            is_odd = _spread(units / self.units) > _ORDINARY
+        if is_odd:
+            self.units = np.exp2(np.round(np.log2(units)))
+        return is_odd or largest(np.log(ratios)) > np.log(_ORDINARY) / 2
+
+
+def _spread(sizes: Array) -> float:
+    return float(sizes.max() / sizes.min())

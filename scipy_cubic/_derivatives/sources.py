@@ -1,0 +1,60 @@
+"""Chooses the source of Hessians from what the user gave."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import HessianUpdateStrategy
+
+from .._linalg import dense
+from .._linalg.convert import as_hessian, refuse_if_too_large
+from .._linalg.forms import Explicit
+from .._linalg.structure import dense_structure
+from .._linalg.vectors import Array
+from .._problem.calls import UserFunction
+from .._problem.options import Options
+from .._problem.problem import Problem
+from .calibration import DENSE_LIMIT
+from .hessians import Differenced, Source, SuppliedMatrix, SuppliedProducts, read_sparsity
+from .objective import Function
+from .quasi_newton import DenseUpdates, LimitedMemory, Strategy
+
+
+def objective_source(problem: Problem, objective: Function) -> Source:
+    hess, options = problem.hess, problem.options
+    if isinstance(hess, UserFunction):
+        return SuppliedMatrix(hess)
+    if isinstance(hess, HessianUpdateStrategy):
+        what = f"hess={type(hess).__name__}() with {objective.n:,} variables"
+        refuse_if_too_large(32.0 * objective.n**2, what, "Leave hess out, or give hessp.")
+        return Strategy(_differenced(objective, options), objective, hess)
+    if isinstance(hess, str):
+        return _differenced(objective, options, hess)
+    return (
+        SuppliedProducts(problem.hessp) if problem.hessp else own_approximation(objective, options)
+    )
+
+
+def own_approximation(objective: Function, options: Options) -> Source:
+    """Return the best source that needs the gradient alone."""
+    n, exact = objective.n, _differenced(objective, options)
+    first = None if options.hess_inv0 is None else _first_hessian(options.hess_inv0, n)
+    if options.hess_sparsity is not None or not options.quasi_newton:
+        return exact
+    if n <= DENSE_LIMIT:
+        return DenseUpdates(exact, objective, first)
+    return LimitedMemory(exact, objective, options.maxcor)
+
+
+def _differenced(objective: Function, options: Options, scheme: str = "2-point") -> Source:
+    """Return the source that takes differences at every point."""
+    n = objective.n
+    if options.hess_sparsity is not None:
+        return Differenced(objective, scheme, read_sparsity(options.hess_sparsity, n))
+    return Differenced(objective, scheme, dense_structure(n) if n <= DENSE_LIMIT else None)
+
+
+def _first_hessian(inverse: Any, n: int) -> Array:
+    form = as_hessian(inverse, n, "hess_inv0")
+    if not isinstance(form, Explicit) or dense.cholesky(form.toarray()) is None:
+        raise ValueError("hess_inv0 is not a positive definite matrix, which is needed.")
+    return np.asfortranarray(dense.inverse(form.toarray()))

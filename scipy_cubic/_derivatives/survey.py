@@ -1,0 +1,209 @@
+"""Finds, on each line, the interval at which a function is a parabola well above its noise.
+
+Two intervals are compared, as in Gill, Murray, Saunders and Wright (1983) and in Shi, Xie, Xuan and
+Nocedal (2022). Their disagreement shows the third and fourth derivatives, and so the scale.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.vectors import Array
+from .lines import Lines, extrapolated, parabola
+
+# Not a whole number, with which coarsely rounded values could agree exactly.
+_WIDER = 2.3
+# A change of this many standard deviations is well resolved.
+_SIGNAL = 100.0
+_MOST_GROWTH, _MAX_ROUNDS = 100.0, 10
+# How much more a parabola's slope errs with both points on one side.
+_ONE_SIDED = 3.5
+
+
+class Survey(NamedTuple):
+    """What was found on each line. Fields from `slopes` on have a column for each value.
+
+    Attributes
+    ----------
+    lengths
+        The distance over which the function stays near a parabola, and NaN if it never changes.
+    shares
+        Its noise, relative to its change over that distance.
+    terms
+        The sizes of the Taylor terms of orders 1 to 4 at the `intervals`, along the last axis.
+    errors, misfits
+        The error of a slope at the `intervals`, and the relative error of a curvature.
+    is_truncated
+        Whether that error needs four points, since a parabola's would be more than the noise.
+    """
+
+    intervals: Array
+    lengths: Array
+    shares: Array
+    slopes: Array
+    curvatures: Array
+    terms: Array
+    errors: Array
+    misfits: Array
+    is_truncated: Array
+    offsets: Array
+    changes: Array
+
+    def on(self, which: Array) -> "Survey":
+        return Survey(*(each[which] for each in self[:-2]), *(each[:, which] for each in self[-2:]))
+
+    def distances(self, size: Array) -> tuple[Array, Array]:
+        """Return how far the slope, and the higher terms, take to change some value by `size`.
+
+        A size that would be no change on any line is raised.
+        """
+        rise, bend = self.terms[..., 0], self.terms[..., 1]
+        reach = (self.lengths / self.intervals)[:, None]
+        effects = np.where(rise + bend > 0, (rise + bend * reach) * reach, np.nan)
+        gains = np.minimum(rise / bend * rise / 4, effects)
+        size = np.fmax(size, np.fmax(np.fmin.reduce(effects), np.fmax.reduce(gains)))
+        return _distances(self.intervals, self.terms, size)
+
+
+class Surveyor:
+    """Surveys a function with values of the given `noise` and `size`, from a `guess` of lengths."""
+
+    def __init__(
+        self, lines: Lines, guess: Array, noise: Array, size: Array, precision: float
+    ) -> None:
+        self._lines, self._noise, self._precision = lines, noise, precision
+        self._size, self._is_exacting = size, lines.function.scheme is not None
+        self._guess, self._ceiling = guess[:, None], lines.ceiling[:, None]
+        self._magnitude = lines.extent(np.abs(lines.x))[:, None]
+        self._shortest = lines.extent(np.spacing(np.abs(lines.x)) + 1e-300) * 16
+        self._roughest = np.full((lines.count, 1), np.inf)
+
+    def run(self, intervals: Array | None) -> Survey:
+        lines = self._lines
+        share = np.fmin(np.fmax.reduce(self._noise / self._size, initial=0.0), 1e-5)
+        usual = 3 * max(share, self._precision / 4) ** (1 / 3) * self._guess[:, 0]
+        intervals = usual if intervals is None else intervals
+        longest = longest_intervals(lines)
+        intervals = np.minimum(np.maximum(intervals, self._shortest), longest)
+        which = np.arange(lines.count)
+        survey, wanted = self._round(which, intervals)
+        for _ in range(_MAX_ROUNDS):
+            wanted = np.minimum(np.maximum(wanted, self._shortest[which]), longest[which])
+            ratios = wanted / survey.intervals[which]
+            is_rough = ~(survey.intervals[which] <= 0.1 * self._roughest[which, 0])
+            is_off = (ratios > 3) | (ratios < np.where(is_rough, 0.4, 0.02))
+            if not is_off.any():
+                break
+            which = which[is_off]
+            part, wanted = self._round(which, wanted[is_off])
+            # A line that changes only over longer intervals is more coarsely rounded.
+            is_kept = part.terms.any(axis=(1, 2)) | ~(survey.lengths[which] > 0)
+            part, which, wanted = part.on(is_kept), which[is_kept], wanted[is_kept]
+            for whole, new in zip(survey[:-2], part[:-2], strict=True):
+                whole[which] = new
+            survey.offsets[:, which], survey.changes[:, which] = part.offsets, part.changes
+        else:
+            survey.lengths[which] = np.nan
+        # As for x³ at zero, no interval may be short enough, and then none says anything.
+        is_void = ~(survey.lengths > 1e-6 * survey.intervals)
+        survey.lengths[is_void] = np.nan
+        survey.intervals[is_void] = np.maximum(survey.intervals, np.minimum(usual, longest))[
+            is_void
+        ]
+        return survey
+
+    def _round(self, which: Array, intervals: Array) -> tuple[Survey, Array]:
+        """Return what the `intervals` show, and the ones that it calls for."""
+        lines, h, magnitude = self._lines, intervals[:, None], self._magnitude[which]
+        wide = lines.pairs(which, _WIDER * intervals, self._noise)
+        offsets, changes = lines.pairs(which, intervals, self._noise)
+        curvatures, wide_curvatures = parabola(offsets, changes)[1], parabola(*wide)[1]
+        slopes, thirds = extrapolated((offsets, changes), wide)
+        rise, bend = np.abs(slopes) * h, np.abs(curvatures) * h * h / 2
+        noise = (
+            self._noise + self._precision * (rise + 2 * bend) * np.maximum(magnitude / h, 1.0) / 2
+        )
+        is_centred = (np.sign(wide[0]).prod(axis=0) < 0)[:, None]
+        noise = noise * np.where(is_centred, 1.0, _ONE_SIDED)
+        odd = np.maximum(np.abs(thirds) * h - noise, 0.0)
+        even = (
+            np.maximum(np.abs(curvatures - wide_curvatures) * h * h / 8 - 2 * noise, 0.0)
+            * is_centred
+        )
+        is_finite = np.isfinite(slopes + curvatures + wide_curvatures).all(axis=1, keepdims=True)
+
+        smooth = np.fmin(
+            np.maximum(bend / odd / 3, np.sqrt(rise / odd / 6)),
+            np.maximum(np.sqrt(bend / even / 12), np.cbrt(rise / even / 24)),
+        )
+        smooth = np.where(
+            is_finite, h * np.fmin.reduce(smooth, axis=1, keepdims=True, initial=np.inf), h
+        )
+        self._roughest[which] = np.fmin(
+            self._roughest[which], np.where(smooth < 10 * h, smooth, np.inf)
+        )
+
+        is_seen, terms = rise + bend > 0, np.stack([rise, bend, odd, even], axis=-1)
+        # The guess stands unless it is too short to show the function.
+        least = np.minimum(*_distances(intervals, terms, np.maximum(self._size, 1e6 * self._noise)))
+        lengths = np.maximum(self._guess[which], np.minimum(least[:, None], self._ceiling[which]))
+        lengths = np.fmin(np.fmin(lengths, smooth), self._roughest[which])
+        lengths = np.maximum(lengths, np.minimum(h, 1e3 * self._shortest[which, None]))
+
+        effects = (rise + bend * (lengths / h)) * (lengths / h)
+        shares = np.where(is_seen, self._noise / effects, 0.0).max(
+            axis=1, keepdims=True, initial=0.0
+        )
+        shares = np.fmin(
+            np.fmax(shares, self._precision * np.maximum(magnitude / lengths, 1.0) / 4), 1.0
+        )
+        faintest = np.where(is_seen, self._noise / (rise + bend), 0.0).max(
+            axis=1, keepdims=True, initial=0.0
+        )
+        wanted = np.fmax(
+            3 * lengths * np.cbrt(shares) * (shares < 1e-3), h * np.sqrt(_SIGNAL * faintest)
+        )
+        is_seen = is_seen.any(axis=1, keepdims=True)
+        if lines.is_objective:  # Whereas most variables are absent from most constraints.
+            wanted = np.where(is_seen, wanted, np.inf)
+        # Even a parabola that is just hidden would, after this growth, be a millionth of the size.
+        growth = np.sqrt(1e-6 * self._size / (rise + bend + self._noise))
+        growth = np.clip(
+            np.fmin.reduce(growth, axis=1, keepdims=True, initial=np.inf), _MOST_GROWTH, 1e4
+        )
+        if not self._is_exacting:
+            is_known = (faintest < 1e-5) & is_seen | (
+                10 * self._guess[which] >= self._ceiling[which]
+            )
+            growth = np.where(is_known, 1.0, growth)
+        wanted = np.where(is_finite, np.minimum(wanted, growth * h), h / 30)
+        survey = Survey(
+            intervals.copy(),
+            np.where(is_seen & is_finite, lengths, np.nan)[:, 0],
+            shares[:, 0],
+            slopes,
+            np.where(
+                even > 0,
+                curvatures * np.clip(1.23 - 0.23 * wide_curvatures / curvatures, 0.2, 1.0),
+                curvatures,
+            ),
+            terms,
+            (noise + np.minimum(odd / 4, 2 * noise) + odd / 100)
+            / h
+            * (lines.is_objective | (rise + bend > 0)),
+            (noise + even) / bend,
+            (odd > 8 * noise).any(axis=1),
+            offsets,
+            changes,
+        )
+        return survey, wanted[:, 0]
+
+
+def longest_intervals(lines: Lines) -> Array:
+    return np.minimum(lines.ceiling / 4, lines.room.max(axis=0) / (2 * _WIDER))
+
+
+def _distances(intervals: Array, terms: Array, size: Array) -> tuple[Array, Array]:
+    ratios = (np.where(size > 0, size, np.inf)[:, None] / terms) ** (1 / np.arange(1.0, 5))
+    least = np.fmin.reduce(ratios, axis=1, initial=np.inf)
+    return intervals * least[:, 0], intervals * least[:, 1:].min(axis=1)

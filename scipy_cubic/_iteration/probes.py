@@ -1,0 +1,173 @@
+"""A few values near the current point, each set of which answers one question about it."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._derivatives.noise import tabulate
+from .._derivatives.objective import Function
+from .._derivatives.point import Point
+from .._linalg.forms import Hessian
+from .._linalg.vectors import Array, dot, generic_direction, largest, norm
+from .state import Shape, Slope, State
+
+_WIDENING = 4.0
+
+
+def shape(function: Function, point: Point, variation: float, least: float) -> tuple[Shape, float]:
+    """Return the shape at `point` and the second difference that shows it.
+
+    That grows as the square of the interval on a smooth function, as the interval itself across a
+    kink, and not at all across a jump. `variation` is the size of the function, and `least` the
+    shortest interval of interest, relative to the scale.
+    """
+    x, noise, bends = point.x, function.noise(point.f), list[float]()
+    length = max(8 * function.gradient_precision**0.75, 3e-8, least)
+    step = _inner_direction(function, x, _WIDENING**2 * length) / _WIDENING**2
+    while step.any() and len(bends) < (3 if not bends or bends[-1] < 1e-3 * variation else 2):
+        is_inside = all((function.nearest(end) == end).all() for end in (x + step, x - step))
+        if not is_inside or largest(step / np.maximum(np.abs(x), 1.0)) > 0.3:
+            break
+        bend = abs(_above_tangent(function, point, step) + _above_tangent(function, point, -step))
+        if not bend < math.inf:
+            return Shape.SMOOTH if bends else Shape.NOT_FINITE, 0.0
+        if bends or bend > 10 * noise:
+            bends.append(bend)
+        step = step * _WIDENING
+    growth = min(np.divide(bends[1:], bends[:-1]), default=math.inf)
+    # Several kinks at different distances come nearer to the square, but only a parabola meets it.
+    if growth >= (11.0 if bends and bends[-1] < 1e-3 * variation else 6.0):
+        return Shape.SMOOTH, 0.0
+    return Shape.KINK if growth >= 2 else Shape.JUMP, bends[-1]
+
+
+def gradient_is_noise(function: Function, point: Point, floor: Array | float) -> bool:
+    """Tell whether each entry of the residual is below `floor`, or lost in its own errors."""
+    size, x = np.abs(point.residual), point.x
+    if (size <= floor).all():
+        return True
+    table = tabulate(
+        lambda points: function.gradients(map(function.nearest, points)),
+        x,
+        point.g,
+        function.scale(x),
+        function.box,
+        200 * function.precision,
+        may_round=True,
+    )
+    if table is None:
+        return False
+    error = 10 * table.deviation + 30 * np.abs(table.slope)
+    if not (size <= np.maximum(error, floor)).all():
+        return False
+    # Among kinks the gradient jumps too, but then a long move changes it little more.
+    scale = function.scale(x)
+    far = function.gradient(function.nearest(x + 0.1 * scale * generic_direction(x.size)))
+    return not norm(size * (size > floor) * scale) > 0.01 * norm((far - point.g) * scale)
+
+
+def beyond_inflection(function: Function, state: State, has_hessian: bool) -> Point | None:
+    """Return a lower point ahead of the last step, if f falls ever faster there, as x³ does."""
+    point, previous = state.point, state.previous
+    size = largest((point.x - previous.x) / function.scale.size(point.x))
+    # Newton's method converges fast only where the Hessian is regular.
+    if not size or (point.optimality < 0.01 * previous.optimality and has_hessian):
+        return None
+    s = (point.x - previous.x) * (function.precision ** (1 / 5) / size)
+    s *= min(1.0, state.longest_step / (4 * norm(s)))
+    near = point.f - function.step_from(point, s).f
+    if not near > 100 * function.noise(point.f):
+        return None
+    far = function.step_from(point, 4 * s)
+    return far if 16 * near < point.f - far.f < np.inf and function.differentiate(far) else None
+
+
+def runaway(function: Function, point: Point, state: State) -> tuple[int, ...]:
+    """Return the variables that drifted away from the start, if f is level ahead and not behind."""
+    if state.drift is None:
+        return ()
+    travel, shares = point.x - state.start.x, np.abs(state.drift) / function.scale.size(point.x)
+    is_running = (shares >= 0.01 * shares.max()) & (state.drift * travel > 0)
+    if function.box is not None:
+        is_running &= np.isinf(np.where(travel > 0, function.box.upper, function.box.lower))
+    if not is_running.any():
+        return ()
+    s = state.drift / largest((state.drift / travel)[is_running])
+    s[shares < 1e-3 * shares.max()] = 0.0
+    ceiling = point.f + 3 * function.noise(point.f)
+    if function.step_from(point, s).f <= ceiling and not function.step_from(point, -s).f <= ceiling:
+        return tuple(np.flatnonzero(is_running).tolist())
+    return ()
+
+
+def _inner_direction(function: Function, x: Array, length: float) -> Array:
+    """Return a generic move of relative `length`, in the variables with room for it both ways."""
+    move = length * function.scale(x) * generic_direction(x.size)
+    if (box := function.box) is not None:
+        move[np.abs(move) > np.minimum(x - box.lower, box.upper - x)] = 0.0
+    return move
+
+
+def _above_tangent(function: Function, point: Point, s: Array) -> float:
+    """Return how far f lies above its tangent at `point`, after the move `s`."""
+    trial = function.step_from(point, s)
+    return trial.f - point.f - dot(point.g, trial.x - point.x)
+
+
+def _falls_into_box(function: Function, point: Point, is_near: Array) -> bool:
+    """Tell whether f falls at a slope of its own as the variables `is_near` leave their bounds."""
+    x, box = point.x, function.box
+    assert box is not None
+    room = np.where(box.upper - x > x - box.lower, box.upper - x, box.lower - x)
+    length = function.precision**0.25 * function.scale(x) * np.abs(generic_direction(x.size))
+    # The variables that jac says are held, since the others may well lower f.
+    s = np.clip(room, -length, length) * (is_near & (point.g * room > 0))
+    if not s.any():
+        return False
+    fall = point.f - function.step_from(point, s).f
+    if not fall > 100 * function.noise(point.f):
+        return False
+    falls = (c * (point.f - function.step_from(point, s / c).f) for c in (5.0, 23.0))
+    return all(abs(each - fall) < 0.1 * fall for each in falls)
+
+
+def slope(
+    function: Function, point: Point, variation: float, hessian: Callable[[], Hessian] | None = None
+) -> Slope:
+    """Tell whether f falls, near a supposed minimizer, in a way that the gradient does not report.
+
+    That is at a slope or, given a way to the `hessian`, on both sides where that curves up. If so
+    short a move changes f by a good part of its `variation`, the scale is wrong.
+    """
+    step = _inner_direction(function, point.x, function.precision**0.25)
+    if function.box is not None:
+        if not step.all() and _falls_into_box(function, point, step == 0):
+            return Slope.CONTRADICTS
+        if not step.any():
+            return Slope.AGREES
+
+    def unexplained(s: Array) -> tuple[float, float]:
+        ahead, behind = _above_tangent(function, point, s), _above_tangent(function, point, -s)
+        return (ahead - behind) / 2, (ahead + behind) / 2
+
+    odd, even = unexplained(step)
+    noise = 100 * function.noise(point.f)
+    if hessian is not None and even < -noise - abs(odd) - abs(dot(point.g, step)):
+        is_parabola = abs(25 * unexplained(step / 5)[1] - even) < -0.1 * even
+        is_wrong = is_parabola and dot(step, hessian().dot(step)) > 0
+    else:
+        # Coarsely rounded values may show no slope at all, and that contradicts nothing.
+        is_wrong = abs(odd) > abs(even) + noise and abs(odd + dot(point.g, step)) > abs(odd) / 100
+        # A true slope scales with the step. Noise and higher derivatives do not.
+        is_wrong = is_wrong and all(
+            abs(c * unexplained(step / c)[0] - odd) < 0.1 * abs(odd) for c in (5.0, 23.0)
+        )
+    if is_wrong:
+        return Slope.CONTRADICTS
+    if odd == even == 0:
+        return Slope.LEVEL
+    if abs(odd) + abs(even) > 1e-3 * variation + noise:
+        return Slope.TOO_FAR
+    # At a smooth minimizer the curvature outweighs the slope even here. At a kink they are alike.
+    return Slope.STEEP if abs(dot(point.g, step)) > abs(even) / 100 + noise else Slope.AGREES

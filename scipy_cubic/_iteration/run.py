@@ -1,0 +1,143 @@
+"""The parts of one run, and what a method adds to them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from .._derivatives.hessians import Source
+from .._derivatives.objective import Function
+from .._derivatives.point import Point
+from .._derivatives.program import Program
+from .._linalg.vectors import largest
+from .._problem.problem import Problem
+from .._problem.status import Halt
+from .second_order import SecondOrder
+from .state import Evidence, Newton, Saddle, Shape, State
+
+# A step is long if it moves a variable by this share of its size, and gains next to nothing if it
+# gains this share of the whole run's gain.
+_LONG, NEXT_TO_NOTHING = 1e-3, 1e-8
+
+
+class Run:
+    """Minimizes `objective` by the steps of `stepper`, subject to the rows of any `program`."""
+
+    stepper: "Stepper"
+
+    def __init__(
+        self,
+        problem: Problem,
+        objective: Function,
+        second_order: SecondOrder,
+        program: Program | None = None,
+    ) -> None:
+        self.problem, self.options, self.objective = problem, problem.options, objective
+        self.second_order, self.program, self.functions = (
+            second_order,
+            program,
+            program or objective,
+        )
+        self.state = State.at(Point(problem.x0, math.nan), problem.options)
+        self.state.has_jac = self.functions.has_jac
+        self.state.has_differences = bool(self.functions.calibration.differences)
+        self._farthest, self._lowest = 1e20 * max(1.0, largest(problem.x0)), -math.inf
+
+    @property
+    def source(self) -> Source:
+        return self.second_order.source
+
+    def begin(self, point: Point) -> None:
+        state = self.state
+        state.start = state.point = state.previous = state.best = point
+        state.was_feasible = point.is_feasible
+        if self.program is not None:
+            self._start_rows = self.program.row_sizes(point)
+        self.update_noise()
+
+    def update_noise(self) -> None:
+        state, objective = self.state, self.objective
+        state.noise, precision = objective.noise(state.point.f), self.functions.precision
+        state.least_xtol = precision**0.5 if objective.differences else 4 * precision
+        level = objective.sampled.noise.level
+        is_rounding = level <= 1e3 * precision * max(abs(state.start.f), abs(state.point.f))
+        state.noise_level = 0.0 if is_rounding and not objective.sampled.noise.is_given else level
+
+    def move_to(self, point: Point) -> None:
+        """Take an accepted step."""
+        state = self.state
+        old, best, noise = state.point, state.best, self.objective.noise(point.f)
+        state.previous, state.point, state.noise = old, point, noise
+        state.nit += 1
+        state.evidence = Evidence()
+        if self.program is None:
+            gain = best.f - point.f
+            if gain > noise or (gain >= -noise and point.optimality <= best.optimality):
+                state.best = point
+        else:
+            state.best = min(
+                point, best, key=lambda each: (each.violation * (not each.is_feasible), each.f)
+            )
+            # Far from the start, rounding hides any violation.
+            excess = np.abs(self.program.constraints.excess(point.c))
+            state.was_feasible = state.was_feasible or bool(
+                (excess <= 1e-8 * self._start_rows).all()
+            )
+        if state.nit == 1:
+            self._lowest = -1e30 * max(1.0, abs(old.f), abs(point.f))
+        state.has_run_away = point.f < self._lowest or largest(point.x) > self._farthest
+        if self.options.gtol is None and abs(old.f - point.f) <= NEXT_TO_NOTHING * state.gain:
+            s = point.x - old.x
+            if largest(s / self.objective.scale.size(point.x)) >= _LONG:
+                state.drift = s
+
+
+class Stepper(ABC):
+    """What distinguishes a method: how it gets from one point to the next.
+
+    Attributes
+    ----------
+    weight
+        The method's own parameter, for the history: a weight, a radius or a step length.
+    """
+
+    weight = math.nan
+
+    @abstractmethod
+    def advance(self, point: Point) -> Point | Halt:
+        """Return the next point, with finite derivatives, or say why not."""
+
+    @abstractmethod
+    def observe(self, old: Point, new: Point) -> Halt | None:
+        """Learn from an accepted step, and halt if the termination test should look at it."""
+
+    @abstractmethod
+    def restart(self, *, is_recalibrated: bool) -> None:
+        """Forget what was learnt from steps whose derivatives have since been improved."""
+
+    @abstractmethod
+    def sharpen_hessian(self, point: Point) -> bool:
+        """Replace a Hessian that is only an estimate, or a wrong one. Return whether it was."""
+
+    @abstractmethod
+    def newton_step(self, point: Point) -> Newton: ...
+
+    @abstractmethod
+    def is_within_error(self, point: Point) -> bool:
+        """Tell whether the KKT residuals are below their own errors."""
+
+    @abstractmethod
+    def escape(self, point: Point) -> Point | Saddle:
+        """Return a lower point along negative curvature, or say why there is none."""
+
+    def fall_back(self, point: Point, shape: Shape | None) -> "Stepper | None":
+        """Return the steps to go on with where these have failed, if there are any."""
+        return None
+
+    def polished(self, point: Point) -> Point:
+        """Return the point to report for a success at `point`."""
+        return point
+
+
+MakeStepper = Callable[[Run], Stepper]

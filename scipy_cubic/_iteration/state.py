@@ -1,0 +1,167 @@
+"""All that the termination test reads: where a run is, and what has been found out there."""
+
+import math
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from .._derivatives.point import Point
+from .._linalg.vectors import EPS, Array, largest
+from .._problem.options import Options
+from .._problem.status import Halt
+
+XTOL = 1e-10
+
+
+class Newton(NamedTuple):
+    """An accurately solved Newton step: its `length` relative to x, and what it would `gain`."""
+
+    length: float = math.inf
+    gain: float = math.inf
+
+
+class Saddle(Enum):
+    """What the search for negative curvature ended with, if it did not move the run on."""
+
+    NONE = auto()
+    NOT_LEFT = auto()
+    BLOCKED = auto()
+
+
+class Slope(Enum):
+    """What values at a short distance say of the gradient, and of that distance."""
+
+    AGREES = auto()
+    CONTRADICTS = auto()
+    TOO_FAR = auto()
+    LEVEL = auto()
+    STEEP = auto()
+
+
+class Shape(Enum):
+    SMOOTH = auto()
+    KINK = auto()
+    JUMP = auto()
+    NOT_FINITE = auto()
+    CONSTANT = auto()
+
+
+@dataclass(slots=True)
+class Evidence:
+    """The findings at one point. None, or False, means that nobody has looked yet.
+
+    Attributes
+    ----------
+    gradient_error, is_reliable
+        The error that differences leave in the residual's norm, and whether they can locate a
+        minimizer.
+    is_within_error
+        Whether the KKT residuals are below their own measured errors.
+    runaway
+        The variables along which f levels off without a minimum.
+    is_exhausted
+        The method has no other kind of step.
+    """
+
+    gradient_error: float | None = None
+    is_reliable: bool = True
+    is_hessian_checked: bool = False
+    is_noise_checked: bool = False
+    is_scale_checked: bool = False
+    newton: Newton | None = None
+    is_within_error: bool | None = None
+    saddle: Saddle | None = None
+    runaway: tuple[int, ...] | None = None
+    slope: Slope | None = None
+    shape: Shape | None = None
+    is_exhausted: bool = False
+
+
+@dataclass(slots=True)
+class State:
+    """A run between two of its moves.
+
+    Attributes
+    ----------
+    start, point, previous, best
+        The best is the lowest feasible one, or else the one with the least violation.
+    halt, detail
+        Why the method last took no step, and the name of what was at fault.
+    noise, noise_level
+        The change of f at `point` that its errors may explain, and their standard deviation if
+        they are more than rounding.
+    least_xtol
+        The shortest relative step that the derivatives can resolve.
+    drift
+        The last long step that gained next to nothing.
+    """
+
+    options: Options
+    start: Point
+    point: Point
+    previous: Point
+    best: Point
+    nit: int = 0
+    halt: Halt | None = None
+    detail: str = ""
+    evidence: Evidence = field(default_factory=Evidence)
+    has_jac: bool = True
+    has_differences: bool = False
+    noise: float = 0.0
+    noise_level: float = 0.0
+    least_xtol: float = 4 * EPS
+    was_feasible: bool = True
+    has_run_away: bool = False
+    drift: Array | None = None
+
+    @classmethod
+    def at(cls, start: Point, options: Options) -> "State":
+        return cls(options, start, start, start, start)
+
+    @property
+    def xtol(self) -> float:
+        return max(XTOL if self.options.xtol is None else self.options.xtol, self.least_xtol)
+
+    @property
+    def maxiter(self) -> float:
+        if self.options.maxiter is not None:
+            return self.options.maxiter
+        return max(3000 if self.start.c.size else 1000, 200 * self.start.x.size)
+
+    @property
+    def gain(self) -> float:
+        """How much f has changed in the whole run."""
+        return abs(self.start.f - self.point.f)
+
+    @property
+    def growth(self) -> float:
+        return largest(self.point.x) / max(1.0, largest(self.start.x))
+
+    @property
+    def longest_step(self) -> float:
+        first = None if self.nit else self.options.initial_trust_radius
+        return first or self.options.max_trust_radius
+
+    def is_negligible(self, gain: float) -> bool:
+        """Tell whether a step that is short beside x may be forgone, at the default `xtol`.
+
+        The size of x depends on its origin, and is a guess near zero. The gain depends on neither.
+        """
+        return gain <= max(self.noise, XTOL * XTOL * self.gain) or (self.options.xtol or 0.0) > XTOL
+
+    def meets_gtol(self, point: Point, error: float = 0.0) -> bool:
+        """Tell whether the KKT residuals at `point` are at most `gtol`, or zero without one."""
+        gtol = self.options.gtol or 0.0
+        return self.norm(point) + error <= gtol and point.gap <= gtol
+
+    def norm(self, point: Point) -> float:
+        order = self.options.norm
+        return point.optimality if order == 2 else float(np.linalg.norm(point.residual, order))
+
+    def revise(self, point: Point) -> None:
+        """Go on from `point`, without counting a step."""
+        if self.best.x is point.x:
+            self.best = point
+        self.point = point

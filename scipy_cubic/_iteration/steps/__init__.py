@@ -1,0 +1,1 @@
+"""The steps of the methods for problems without general constraints."""

@@ -1,0 +1,36 @@
+"""Bends a step along a curved valley, with a third derivative that costs no evaluation."""
+
+from ..._derivatives.point import Point
+from ..._linalg.forms import Hessian
+from ..._linalg.vectors import LinearMap, add_multiple, dot, norm
+from ...subproblem._models.base import Step
+
+# Empirical: the least cosine between two steps for the first to speak for the second, and the
+# largest correction, relative to the step, that a Taylor series can be trusted for.
+_ALIGNED = 0.8
+_LARGEST = 0.5
+
+
+def bent(step: Step, previous: Point, point: Point, hessian: Hessian, inverse: LinearMap) -> Step:
+    """Add the part of Chebyshev's correction that lies across `step`.
+
+    The last step p and its change of gradient y give ``T[p, p] / 2 = H p - y`` for the third
+    derivative T, as in the tensor methods of Schnabel and Chow (1991). `inverse` solves with the
+    shifted Hessian. The step's length is left to the control, and so is its predicted decrease:
+    the correction only cancels a rise that the quadratic model does not see.
+    """
+    s, last = step.s, point.x - previous.x
+    overlap, squared, length = dot(last, s), dot(last, last), norm(s)
+    if not overlap * overlap > _ALIGNED * _ALIGNED * squared * length * length:
+        return step
+    n, error = len(s), hessian.dot(last)
+    add_multiple(point.g, error, n, -1.0)
+    add_multiple(previous.g, error, n, 1.0)
+    correction, along = inverse(error), inverse(s)
+    if not (weight := dot(along, s)) > 0:
+        return step
+    add_multiple(along, correction, n, -dot(correction, s) / weight)
+    size = (overlap / squared) * (overlap / squared)
+    if not size * norm(correction) <= _LARGEST * length:
+        return step
+    return step.with_vector(s - size * correction)

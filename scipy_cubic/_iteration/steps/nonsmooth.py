@@ -1,0 +1,93 @@
+"""BFGS with a weak Wolfe line search, which converges on most kinks (Lewis and Overton, 2013).
+
+Its matrix learns to be stiff across each kink, and its search steps over them. A trust region
+shrinks to nothing at the first.
+"""
+
+import math
+
+import numpy as np
+
+from ..._derivatives.point import Point
+from ..._linalg.vectors import Array, dot, norm
+from ..._problem.status import Halt
+from ...subproblem._models.base import Step
+from ..run import Run, Stepper
+from ..state import Saddle, Shape
+from .base import Descending
+
+LARGEST_ORDER = 1000
+_SUFFICIENT, _FLATTER = 1e-4, 0.5
+_MAX_TRIALS = 40
+# Empirical: convergence is linear at best, so it ends once n steps have gained this share of f.
+_LEAST_GAIN = 1e-7
+
+
+class NonsmoothSteps(Descending):
+    """Takes over from the `smooth` steps, and hands back if it ends where there is no kink."""
+
+    def __init__(self, run: Run, smooth: Stepper) -> None:
+        super().__init__(run)
+        self._smooth = smooth
+        point, reach = run.state.point, run.objective.scale.reach(run.state.point.x)
+        self._inverse = np.diag(reach * reach) * (0.1 / (norm(point.residual * reach) or 1.0))
+        self._values = [point.f]
+
+    def advance(self, point: Point) -> Point | Halt:
+        objective, direction = self.objective, self._direction(point)
+        if not (slope := dot(point.g, direction)) < 0:
+            return Halt.STALLED
+        longest = self.state.longest_step / norm(direction)
+        low, high, length, found = 0.0, math.inf, min(1.0, longest), None
+        for trials in range(_MAX_TRIALS):
+            step = Step(length * direction, length * norm(direction), 0.0, length * slope, 0.0)
+            if halt := self.screen(point, step, trials, may_converge=False):
+                return found or halt
+            trial = objective.step_from(point, step.s)
+            s = trial.x - point.x
+            if not (
+                -math.inf < trial.f < point.f + _SUFFICIENT * min(dot(point.g, s), 0.0)
+                and objective.differentiate(trial)
+            ):
+                high = length
+            elif dot(trial.g, s) < _FLATTER * dot(point.g, s) and length < longest:
+                low, found = length, trial
+            else:
+                found = trial
+                break
+            length = (low + high) / 2 if high < math.inf else min(2 * low, longest)
+        self.weight = length
+        return found or Halt.STALLED
+
+    def observe(self, old: Point, new: Point) -> Halt | None:
+        s, y = new.x - old.x, new.g - old.g
+        if (curvature := dot(s, y)) > 0:
+            image = self._inverse @ y / curvature
+            half = np.outer(s, (1 + dot(y, image)) / (2 * curvature) * s - image)
+            self._inverse += half + half.T
+        self._values = [*self._values[-s.size - 4 :], new.f]
+        is_over = len(self._values) > s.size + 4 and self._values[0] - new.f <= _LEAST_GAIN * min(
+            abs(new.f), self.state.gain
+        )
+        return Halt.STALLED if is_over else None
+
+    def sharpen_hessian(self, point: Point) -> bool:
+        return False
+
+    def escape(self, point: Point) -> Saddle:
+        return Saddle.NONE
+
+    def fall_back(self, point: Point, shape: Shape | None) -> Stepper | None:
+        if shape is not Shape.SMOOTH or len(self._values) == 1:
+            return None
+        self._smooth.restart(is_recalibrated=True)
+        return self._smooth
+
+    def _direction(self, point: Point) -> Array:
+        """Return the quasi-Newton step with the variables that a bound holds fixed."""
+        direction, box = -self._inverse @ point.residual, self.objective.box
+        if box is not None:
+            direction[
+                box.is_fixed | box.blocks(point.x, -point.g) | box.blocks(point.x, direction)
+            ] = 0.0
+        return direction

@@ -1,0 +1,151 @@
+"""Steps that minimize a regularized model: cubic Newton, its relatives and trust regions."""
+
+import math
+
+from ..._derivatives.point import Point
+from ..._linalg.vectors import largest
+from ..._problem.status import Halt
+from ...subproblem._models.base import Model, Step, measured
+from ...subproblem._models.direct import Line
+from ..run import NEXT_TO_NOTHING, Run, Stepper
+from ..state import Saddle, Shape
+from .base import Descending
+from .bending import bent
+from .control import Control
+from .nonsmooth import LARGEST_ORDER, NonsmoothSteps
+
+_MAX_REJECTIONS = 200
+# Empirical: after this many rejections in a row, an estimated Hessian is to blame.
+_REJECTIONS_BEFORE_SHARPENING = 3
+# Empirical: a step is doubled if f falls by this multiple of the prediction. On x⁴ it is 1.2.
+_BEATS_MODEL = 1.18
+# An estimate errs in the curvature, and on a parabola doubling pays only from 4 / 3.
+_BEATS_ESTIMATE = 1.4
+_MAX_DOUBLINGS = 30
+_MAX_IDLE_ESCAPES = 5
+
+
+class RegularizedSteps(Descending):
+    """Tries the model's minimizer, and lets `control` adapt the term until one is accepted."""
+
+    def __init__(self, run: Run, control: Control) -> None:
+        super().__init__(run)
+        self._control, self._idle_escapes = control, 0
+        self._previous: Point | None = None
+
+    def restart(self, *, is_recalibrated: bool) -> None:
+        super().restart(is_recalibrated=is_recalibrated)
+        self._control.restart()
+        self._previous = None
+
+    def advance(self, point: Point) -> Point | Halt:
+        second_order = self.second_order
+        model = second_order.model(point)
+        for rejections in range(_MAX_REJECTIONS):
+            if (
+                rejections == _REJECTIONS_BEFORE_SHARPENING
+                and self._previous
+                and second_order.sharpen(point)
+            ):
+                model = second_order.model(point)
+            step = self._propose(point, model)
+            if halt := self.screen(point, step, rejections):
+                return halt
+            # Empirical: bending pays only once a straight step has left the valley.
+            if rejections:
+                step = self._bent(point, model, step)
+            if accepted := self._judge(point, self._evaluate(point, step), step):
+                return accepted
+        return Halt.STALLED
+
+    def escape(self, point: Point) -> Point | Saddle:
+        direction = self.second_order.negative_curvature(point)
+        if direction is None or self._idle_escapes == _MAX_IDLE_ESCAPES:
+            return Saddle.NONE
+        objective, site, found = self.objective, self.second_order.site(point), Saddle.NONE
+        model = self.second_order.model(point) if self._control.is_global else Line(direction)
+        shortest = math.sqrt(objective.precision) * objective.scale(point.x)
+        self._control.restart()
+        for _ in range(_MAX_REJECTIONS):
+            step = self._propose(point, model)
+            # On a shorter step the curvature gains less than the gradient, which counts as zero.
+            gradient = site.metric.dual_norm(point.residual)
+            if -step.curvature / 2 < gradient * step.norm or largest(step.s / shortest) < 1:
+                break
+            if objective.box is not None:
+                s = objective.box.move(point.x, step.s) - point.x
+                step = measured(s, step.multiplier, site.hessian, point.g, site.metric)
+            if not step.s.any() or (objective.differences and step.decrease < self.state.noise):
+                break
+            self.second_order.last_step, trial = step, self._evaluate(point, step)
+            if accepted := self._judge(point, trial, step):
+                self._idle_escapes += point.f - accepted.f <= self.state.noise
+                return accepted
+            known = trial.optimality if trial.has_gradient else trial.f
+            found = Saddle.NONE if math.isfinite(known) else Saddle.BLOCKED
+        return found
+
+    def fall_back(self, point: Point, shape: Shape | None) -> Stepper | None:
+        is_apt = (
+            shape is Shape.KINK and self.run.options.quasi_newton and point.x.size <= LARGEST_ORDER
+        )
+        return NonsmoothSteps(self.run, self) if is_apt else None
+
+    def _propose(self, point: Point, model: Model) -> Step:
+        if (term := self._control.term) is None:
+            term = self._control.first_term(self.second_order.first_length(point))
+        step, self._radius = model.step(term, self.second_order.forcing), self.state.longest_step
+        return step.scaled(self._radius / step.norm) if step.norm > self._radius else step
+
+    def _bent(self, point: Point, model: Model, step: Step) -> Step:
+        # An estimated Hessian fits the last step by construction, so it shows no third derivative.
+        if (
+            self._previous is None
+            or self._control.is_global
+            or self.second_order.source.is_estimate
+        ):
+            return step
+        # The correction lengthens a step by at most a half.
+        if 2 * step.norm > self._radius or (inverse := model.inverse()) is None:
+            return step
+        return bent(step, self._previous, point, self.second_order.site(point).hessian, inverse)
+
+    def _evaluate(self, point: Point, step: Step) -> Point:
+        """Evaluate the trial point, unless rounding has spoilt the step."""
+        if 0 <= step.decrease < math.inf and step.norm < math.inf:
+            return self.objective.step_from(point, step.s)
+        return Point(point.x, math.nan)
+
+    def _judge(self, point: Point, trial: Point, step: Step) -> Point | None:
+        """Return the point to move to, if any, and adapt the term."""
+        control, predicted = self._control, step.decrease
+        decrease = self.decrease(point, trial, predicted)
+        ratio = decrease / predicted if predicted else decrease * math.inf
+        if control.is_enough(step, ratio, self.state.noise):
+            farthest, stretch = trial, 1.0
+            needed = _BEATS_ESTIMATE if self.second_order.source.is_estimate else _BEATS_MODEL
+            if ratio > needed and control.may_extend and not trial.has_gradient:
+                farthest, stretch = self._extended(point, trial, step)
+            if self.objective.differentiate(farthest):
+                control.accept(step, ratio, stretch)
+                self.weight, self._previous = control.weight, point
+                return farthest
+            ratio = math.nan
+        control.reject(step, ratio)
+        return None
+
+    def _extended(self, point: Point, trial: Point, step: Step) -> tuple[Point, float]:
+        """Double a step that beat the model while f falls: values are cheaper than Hessians."""
+        stretch = 1.0
+        for _ in range(_MAX_DOUBLINGS):
+            if 2 * stretch * step.norm > self._radius:
+                break
+            if self.objective.is_joint:
+                self.objective.differentiate(trial)
+            farther = self.objective.step_from(point, 2 * stretch * step.s)
+            if not -math.inf < farther.f < trial.f - self.objective.noise(trial.f):
+                break
+            if trial.f - farther.f <= NEXT_TO_NOTHING * (point.f - trial.f):
+                self.state.drift = farther.x - trial.x
+            trial, stretch = farther, 2 * stretch
+        return trial, stretch

@@ -1,0 +1,151 @@
+"""The user's `fun` and `jac`, with checked values."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .._linalg.convert import as_vector, is_ready, is_single, real_array
+from .._linalg.vectors import EPS, Array, largest
+from . import checks
+from .calls import Caller, UserFunction
+from .options import SCHEMES, Options
+
+SINGLE_EPS = float(np.finfo(np.float32).eps)
+
+
+class Values(ABC):
+    """A function of x, with one value or several.
+
+    Attributes
+    ----------
+    precision
+        The machine epsilon of the arithmetic that it appears to use.
+    rows
+        Its places among the constraints' values, or None for an objective.
+    scheme, absolute_step, relative_step, pattern
+        How the user wants it differenced. `scheme` is None if its derivative is given.
+    """
+
+    precision = EPS
+    rows: slice | None = None
+    scheme: str | None = None
+    absolute_step: Array | None = None
+    relative_step: Array | None = None
+    pattern: Any = None
+
+    @abstractmethod
+    def at_each(self, points: Iterable[Array]) -> Iterator[Any]:
+        """Return the values at independent points."""
+
+    @property
+    def limit_sizes(self) -> Array | float:
+        """The size of each value's finite limits."""
+        return 0.0
+
+    def at_each_complex(self, points: Iterable[Array]) -> Iterator[Any]:
+        raise NotImplementedError
+
+    def difference_with(self, scheme: str, options: Options) -> None:
+        self.scheme = scheme
+        self.absolute_step, self.relative_step = options.eps, options.finite_diff_rel_step
+
+
+class UserObjective(Values):
+    """With `is_joint`, a call of `fun` computes the gradient too, which is free until the next."""
+
+    def __init__(
+        self, fun: Any, jac: Any, args: tuple, n: int, caller: Caller, options: Options
+    ) -> None:
+        checks.function(fun, "fun")
+        # For jac=True, `minimize` passes a one-point cache as `fun` and its method as `jac`.
+        self.is_joint = jac is True or getattr(jac, "__self__", None) is fun
+        if jac is True:
+            pair = _ValueAndGradient(fun)
+            fun, jac = pair.value, pair.gradient
+        self.fun = UserFunction(fun, args, caller)
+        self.jac = UserFunction(jac, args, caller) if callable(jac) else None
+        self._n, self._may_be_single = n, True
+        if self.jac is None:
+            scheme = None if jac is None or jac is False else checks.choice(jac, "jac", SCHEMES)
+            self.difference_with(options.jac_scheme or scheme or "2-point", options)
+
+    def value(self, x: Array) -> float:
+        value = self.fun(x)
+        is_plain = isinstance(value, float) and not self._may_be_single
+        return float(value) if is_plain else self._scalar(value)
+
+    def at_each(self, points: Iterable[Array]) -> Iterator[float]:
+        if not self.fun.is_parallel:
+            return map(self.value, points)
+        return map(self._scalar, self.fun.each(((x,) for x in points), self._n))
+
+    def at_each_complex(self, points: Iterable[Array]) -> Iterator[Any]:
+        return map(np.ravel, self.fun.each(((x,) for x in points), self._n))
+
+    def gradient(self, x: Array) -> Array:
+        assert self.jac is not None
+        return self._vector(self.jac(x))
+
+    def gradients(self, points: Iterable[Array]) -> Iterator[Array]:
+        """Return the gradients at independent points, which may be complex."""
+        assert self.jac is not None
+        for value in self.jac.each(((x,) for x in points), self._n):
+            yield np.array(value).ravel() if np.iscomplexobj(value) else self._vector(value)
+
+    def _scalar(self, value: Any) -> float:
+        if not isinstance(value, float):
+            array = real_array(value, "the value of fun")
+            if array.size != 1:
+                raise ValueError(
+                    f"fun returned shape {array.shape}; it must return a scalar value."
+                )
+            self._inspect_type(value)
+            value = array.item()
+        if self._may_be_single:
+            self._inspect_bits(value)
+        return float(value)
+
+    def _vector(self, value: Any) -> Array:
+        if is_ready(value, (self._n,)):
+            g = value.copy()
+        else:
+            self._inspect_type(value)
+            g = as_vector(value, self._n, "the value of jac")
+        if self._may_be_single and self.precision != EPS:
+            # Cancellation shortens the values of f too, but leaves the gradient's bits.
+            self._inspect_bits(largest(g))
+        return g
+
+    def _inspect_type(self, value: Any) -> None:
+        if is_single(value):
+            self.precision, self._may_be_single = SINGLE_EPS, False
+
+    def _inspect_bits(self, value: float) -> None:
+        """Notice float32 arithmetic behind a Python float: every value has at most 24 bits."""
+        mantissa = math.frexp(value)[0]
+        if not math.isfinite(value) or (mantissa * 2**16).is_integer():
+            return  # Short numbers are common in any precision.
+        self._may_be_single = (mantissa * 2**24).is_integer()
+        self.precision = SINGLE_EPS if self._may_be_single else EPS
+
+
+class _ValueAndGradient:
+    """Splits a `fun` that returns both, for callers that bypass `minimize`."""
+
+    def __init__(self, fun: Callable[..., Any]) -> None:
+        self._fun = fun
+        self._last: tuple[Array | None, Any] = (None, None)
+
+    def value(self, x: Array, *args: Any) -> Any:
+        value, gradient = self._fun(x.copy(), *args)
+        self._last = x, gradient
+        return value
+
+    def gradient(self, x: Array, *args: Any) -> Any:
+        place, gradient = self._last
+        self._last = (None, None)
+        is_known = place is not None and np.array_equal(place, x)
+        return gradient if is_known else self._fun(x, *args)[1]

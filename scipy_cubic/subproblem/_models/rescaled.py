@@ -1,0 +1,73 @@
+"""Models for variables in very unequal units, which are solved after dividing by those."""
+
+from functools import cached_property
+
+from scipy import sparse
+
+from ..._linalg import curvature
+from ..._linalg.forms import Explicit, Hessian, explicit
+from ..._linalg.metric import EUCLIDEAN, Metric
+from ..._linalg.vectors import Array, LinearMap, norm
+from .._regularizers import Regularizer
+from .base import Model, Step
+from .planner import Planner
+from .site import Site
+
+
+class RescaledSite(Site):
+    """The metric is diagonal, but every model is a Euclidean one, since those are the fastest."""
+
+    units: Array
+
+    def __init__(self, planner: Planner, hessian: Hessian, units: Array) -> None:
+        super().__init__(planner, hessian, _Units(units), None)
+        self.units = units
+
+    @cached_property
+    def _inner(self) -> Site:
+        return Site(self.planner, self.hessian.scaled(self.units), EUCLIDEAN, None)
+
+    def model(self, g: Array, free: Array | None = None) -> Model:
+        units = self.units if free is None else self.units[free]
+        return _Rescaled(self._inner.model(g * units, free), units)
+
+    def negative_curvature(self, free: Array | None, effort: curvature.Effort) -> Array | None:
+        found = self._inner.negative_curvature(free, effort)
+        return None if found is None else found * (self.units if free is None else self.units[free])
+
+
+class _Units(Metric):
+    def __init__(self, units: Array) -> None:
+        self._units = units
+
+    @cached_property
+    def stored(self) -> Explicit:  # type: ignore[override]
+        return explicit(sparse.diags_array(self._units**-2.0))
+
+    def dot(self, v: Array) -> Array:
+        return v / self._units / self._units
+
+    def solve(self, v: Array) -> Array:
+        return v * self._units * self._units
+
+    def norm(self, v: Array) -> float:
+        return norm(v / self._units)
+
+    def dual_norm(self, v: Array) -> float:
+        return norm(v * self._units)
+
+    def restrict(self, free: Array) -> Metric:
+        return _Units(self._units[free])
+
+
+class _Rescaled(Model):
+    def __init__(self, model: Model, units: Array) -> None:
+        self._model, self._units = model, units
+
+    def step(self, term: Regularizer, accuracy: float) -> Step:
+        step = self._model.step(term, accuracy)
+        return step.with_vector(step.s * self._units)
+
+    def inverse(self) -> LinearMap | None:
+        solve, units = self._model.inverse(), self._units
+        return None if solve is None else lambda b: units * solve(units * b)
