@@ -12,7 +12,7 @@ from .._problem.functions import Values
 from .conjugate import conjugated
 from .differences import Differences
 from .lines import Lines
-from .noise import Noise, Table, tabulate
+from .noise import Noise, tabulate
 from .point import Point
 from .scale import Scale
 from .survey import Survey, Surveyor
@@ -39,7 +39,7 @@ class Sampled:
         # The complex step is as good as a given derivative.
         self.differences = None if function.scheme == "cs" else self.derivative
         self.is_constant, self._is_resolved = False, True
-        self._spacing = self._least_spacing = 0.0
+        self._spacing = 0.0
         self._measured: Point | None = None
         self._found = np.zeros((3, 0))
 
@@ -62,10 +62,16 @@ class Sampled:
         if self.noise.is_given or not self.value(point).size or self._knows_noise(point):
             return False
         function, x = self.function, point.x
-        spacing = max(self._spacing / 10, 200 * function.precision, self._least_spacing)
+        spacing = max(self._spacing / 10, 200 * function.precision)
         table = tabulate(function.at_each, x, self.value(point), self._scale(x), self._box, spacing)
         self._measured, self.is_constant = point, table is None
-        return table is not None and self._learn(point, table)
+        if table is None:
+            return False
+        self._spacing = table.spacing
+        has_changed = self.noise.learn(table.deviation, self.size(point), function.precision)
+        if has_changed and self.differences:
+            self.differences.forget()
+        return has_changed
 
     def is_constant_at(self, point: Point) -> bool:
         x, box = point.x, self._box
@@ -76,23 +82,6 @@ class Sampled:
         return (
             tabulate(self.function.at_each, x, self.value(point), self._scale(x), box, 1e-4) is None
         )
-
-    def finds_jumps_all_over(self, point: Point, height: float) -> bool:
-        """Take a jump of this `height` for noise if a wider table shows as much in every entry.
-
-        Adaptive solvers and rounded terms give such functions, which are smooth between the jumps.
-        """
-        function, x = self.function, point.x
-        for spacing in () if self.noise.is_given else (1e-5, 1e-4, 1e-3):
-            table = tabulate(
-                function.at_each, x, self.value(point), self._scale(x), self._box, spacing
-            )
-            if table and height / 100 < table.deviation.item() < 10 * height:
-                self._least_spacing = spacing
-                return self._learn(
-                    point, table._replace(deviation=np.maximum(table.deviation, height / 3))
-                )
-        return False
 
     def survey(self, point: Point) -> Array:
         """Return rows with each variable's length, and the two `Survey.distances`."""
@@ -216,13 +205,6 @@ class Sampled:
         noise, guess = self.noise.deviation(size, precision), lines.extent(self._scale(point.x))
         return Surveyor(lines, guess, noise, size, precision).run(first)
 
-    def _learn(self, point: Point, table: Table) -> bool:
-        self._measured, self._spacing = point, table.spacing
-        has_changed = self.noise.learn(table.deviation, self.size(point), self.function.precision)
-        if has_changed and self.differences:
-            self.differences.forget()
-        return has_changed
-
     def _knows_noise(self, point: Point) -> bool:
         if (known := self._measured) is None:
             return False
@@ -261,6 +243,8 @@ class Calibration:
         objective = self.functions[0]
         is_cheap = point.x.size <= ALWAYS_AFFORDABLE or bool(self.differences)
         is_doubtful = self._scale.needs_survey(None if is_cheap else point.g)
+        if largest(point.g) > 1e4 * abs(point.f) > 0:  # A zero may stand for tiny units.
+            is_doubtful |= largest(point.g * self._scale.is_zero) > 1e4 * abs(point.f)
         for each in self.functions:
             if each.differences:
                 slopes = point.g if each.rows is None else point.jacobian[each.rows]

@@ -226,7 +226,7 @@ class Differences:
         return self._noise.band(np.abs(lines.value), self._function.precision)
 
     def _pairs(self, lines: Lines, intervals: Array) -> tuple[Array, Array]:
-        """Shorten the intervals where the function's domain ends within them on both sides."""
+        """Shorten intervals that end outside the domain on both sides, as in tiny units at zero."""
         noise = self._band(lines)
         offsets, changes = lines.pairs(np.arange(lines.count), intervals, noise)
         for factor in 1e-2, 1e-4, 1e-8, 1e-12:

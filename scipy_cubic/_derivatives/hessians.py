@@ -152,7 +152,7 @@ class Differenced(Source):
 def _without_false_curvature(matrix: Array, precision: float) -> Array:
     """Make `matrix` positive definite if only its own error keeps it from that.
 
-    Otherwise steps would run to the edge of the ball along a direction in which f is flat.
+    Over-parameterized models need it: steps would run to the ball along their flat directions.
     """
     if dense.cholesky(matrix) is not None:
         return matrix

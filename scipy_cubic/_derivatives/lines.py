@@ -125,14 +125,7 @@ class Lines:
             estimates.append(
                 (both - change[rows] - change[columns]) / offset[rows] / offset[columns]
             )
-        # Their errors cancel in the mean, unless one of them lies beyond a wall.
-        first, second = estimates
-        sizes = np.sqrt(np.abs(matrix.diagonal()))
-        smaller = np.where((np.abs(first) < np.abs(second)) | np.isnan(second), first, second)
-        is_mean = np.abs(first - second) <= WALL * (np.abs(smaller) + sizes[rows] * sizes[columns])
-        matrix[rows, columns] = matrix[columns, rows] = np.where(
-            is_mean, (first + second) / 2, smaller
-        )
+        matrix[rows, columns] = matrix[columns, rows] = (estimates[0] + estimates[1]) / 2
         return matrix
 
     def _pairs(self, which: Array, intervals: Array) -> tuple[Array, Array]:

@@ -23,10 +23,8 @@ class Scale:
         self._x0, self._box = x0, box
         self.is_movable = box is None or not box.is_fixed.all()
         # A start below 1 shows a variable's units. A zero does not, and neither does a large one.
-        self._floor = np.minimum(np.abs(x0), 1.0)
         self.is_zero = x0 == 0
-        self._floor[self.is_zero] = 1.0
-        self._start = self._floor
+        self._start = self._floor = np.minimum(np.abs(x0), 1.0) + self.is_zero
         self.ceiling = np.ones(x0.size)
         self._share: Array | None = None
         self.units: Array | None = None

@@ -182,11 +182,7 @@ class Surveyor:
             np.where(is_seen & is_finite, lengths, np.nan)[:, 0],
             shares[:, 0],
             slopes,
-            np.where(
-                even > 0,
-                curvatures * np.clip(1.23 - 0.23 * wide_curvatures / curvatures, 0.2, 1.0),
-                curvatures,
-            ),
+            curvatures,
             terms,
             (noise + np.minimum(odd / 4, 2 * noise) + odd / 100)
             / h

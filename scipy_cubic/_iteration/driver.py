@@ -20,7 +20,7 @@ from .refinement import refine
 from .result import make_result
 from .run import MakeStepper, Run
 from .second_order import SecondOrder, seeded
-from .termination import Continue, Refine, Stop
+from .termination import Stop
 
 
 def solve(problem: Problem, make_stepper: MakeStepper) -> OptimizeResult:
@@ -62,14 +62,13 @@ def advance(run: Run) -> Point | Stop:
     while True:
         try:
             outcome: Point | Halt | None
-            match termination.check(state):
-                case Continue():
-                    state.halt = None
-                    outcome = run.stepper.advance(state.point)
-                case Refine(need):
-                    outcome = refine(run, need)
-                case Stop() as stop:
-                    return stop
+            if (decision := termination.check(state)) is None:
+                state.halt = None
+                outcome = run.stepper.advance(state.point)
+            elif isinstance(decision, Stop):
+                return decision
+            else:
+                outcome = refine(run, decision)
             if isinstance(outcome, Point):
                 state.halt = run.stepper.observe(state.point, outcome)
                 run.move_to(outcome)

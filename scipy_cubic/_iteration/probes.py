@@ -15,12 +15,12 @@ from .state import Shape, Slope, State
 _WIDENING = 4.0
 
 
-def shape(function: Function, point: Point, variation: float, least: float) -> tuple[Shape, float]:
-    """Return the shape at `point` and the second difference that shows it.
+def shape(function: Function, point: Point, variation: float, least: float) -> Shape:
+    """Return the shape at `point`.
 
-    That grows as the square of the interval on a smooth function, as the interval itself across a
-    kink, and not at all across a jump. `variation` is the size of the function, and `least` the
-    shortest interval of interest, relative to the scale.
+    A second difference grows as the square of the interval on a smooth function, as the interval
+    across a kink, and not at all across a jump. `variation` is the size of the function, and
+    `least` the shortest interval of interest, relative to the scale.
     """
     x, noise, bends = point.x, function.noise(point.f), list[float]()
     length = max(8 * function.gradient_precision**0.75, 3e-8, least)
@@ -31,15 +31,15 @@ def shape(function: Function, point: Point, variation: float, least: float) -> t
             break
         bend = abs(_above_tangent(function, point, step) + _above_tangent(function, point, -step))
         if not bend < math.inf:
-            return Shape.SMOOTH if bends else Shape.NOT_FINITE, 0.0
+            return Shape.SMOOTH if bends else Shape.NOT_FINITE
         if bends or bend > 10 * noise:
             bends.append(bend)
         step = step * _WIDENING
     growth = min(np.divide(bends[1:], bends[:-1]), default=math.inf)
     # Several kinks at different distances come nearer to the square, but only a parabola meets it.
     if growth >= (11.0 if bends and bends[-1] < 1e-3 * variation else 6.0):
-        return Shape.SMOOTH, 0.0
-    return Shape.KINK if growth >= 2 else Shape.JUMP, bends[-1]
+        return Shape.SMOOTH
+    return Shape.KINK if growth >= 2 else Shape.JUMP
 
 
 def gradient_is_noise(function: Function, point: Point, floor: Array | float) -> bool:
@@ -59,12 +59,7 @@ def gradient_is_noise(function: Function, point: Point, floor: Array | float) ->
     if table is None:
         return False
     error = 10 * table.deviation + 30 * np.abs(table.slope)
-    if not (size <= np.maximum(error, floor)).all():
-        return False
-    # Among kinks the gradient jumps too, but then a long move changes it little more.
-    scale = function.scale(x)
-    far = function.gradient(function.nearest(x + 0.1 * scale * generic_direction(x.size)))
-    return not norm(size * (size > floor) * scale) > 0.01 * norm((far - point.g) * scale)
+    return bool((size <= np.maximum(error, floor)).all())
 
 
 def beyond_inflection(function: Function, state: State, has_hessian: bool) -> Point | None:
@@ -167,7 +162,7 @@ def slope(
         return Slope.CONTRADICTS
     if odd == even == 0:
         return Slope.LEVEL
-    if abs(odd) + abs(even) > 1e-3 * variation + noise:
+    if not abs(odd) + abs(even) <= 1e-3 * variation + noise:
         return Slope.TOO_FAR
     # At a smooth minimizer the curvature outweighs the slope even here. At a kink they are alike.
     return Slope.STEEP if abs(dot(point.g, step)) > abs(even) / 100 + noise else Slope.AGREES

@@ -75,6 +75,8 @@ def refine(run: Run, need: Need) -> Point | Halt | None:
 def _variation(run: Run) -> float:
     """Return the change of f that a short move must stay well below, if the scale is right."""
     state, x = run.state, run.state.point.x
+    if run.options.gtol is not None and state.halt is not Halt.SLOW:
+        return np.inf
     f, newton = abs(state.point.f), state.evidence.newton
     has_collapsed = (
         (np.abs(x) < 1e-4 * run.objective.scale(x)) & (state.point.residual != 0)
@@ -92,9 +94,7 @@ def _find_shape(run: Run) -> None:
     # Slow steps cross a kink without landing on it.
     last = largest((point.x - state.previous.x) / run.objective.scale(point.x))
     least = min(last, 1e-3) / 4 if state.halt is Halt.SLOW else 0.0
-    evidence.shape, height = probes.shape(*_lagrangian(run), state.gain, least)
-    if evidence.shape is Shape.JUMP and sampled.finds_jumps_all_over(point, height):
-        _recalibrate(run)
+    evidence.shape = probes.shape(*_lagrangian(run), state.gain, least)
 
 
 def _recalibrate(run: Run) -> None:

@@ -154,11 +154,11 @@ class State:
     def meets_gtol(self, point: Point, error: float = 0.0) -> bool:
         """Tell whether the KKT residuals at `point` are at most `gtol`, or zero without one."""
         gtol = self.options.gtol or 0.0
-        return self.norm(point) + error <= gtol and point.gap <= gtol
+        size = point.optimality if self.options.norm == 2 else self.norm(point)
+        return size + error <= gtol and point.gap <= gtol
 
     def norm(self, point: Point) -> float:
-        order = self.options.norm
-        return point.optimality if order == 2 else float(np.linalg.norm(point.residual, order))
+        return float(np.linalg.norm(point.residual, self.options.norm))
 
     def revise(self, point: Point) -> None:
         """Go on from `point`, without counting a step."""

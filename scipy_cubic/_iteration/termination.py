@@ -31,21 +31,14 @@ class Need(Enum):
     FALLBACK = auto()
 
 
-class Continue(NamedTuple):
-    pass
-
-
-class Refine(NamedTuple):
-    need: Need
-
-
 class Stop(NamedTuple):
     status: int
     message: str
 
 
-Decision = Continue | Refine | Stop
-CONTINUE = Continue()
+# Stop, find out more, or take the next step.
+Decision = Stop | Need | None
+CONTINUE = None
 
 _CHECK = "Test the derivatives with scipy_cubic.diagnostics.check_derivatives."
 _SHORTEN = "Shorten the steps, leave their length to the method's default, or use arc."
@@ -55,27 +48,23 @@ _LONG_RUN = 100
 
 def check(state: State) -> Decision:
     halt, evidence = state.halt, state.evidence
-    if (
-        state.has_run_away
-        and state.point.is_feasible
-        and state.was_feasible
-        and halt is not Halt.CALLBACK
-    ):
+    is_unbounded = state.has_run_away and state.point.is_feasible and state.was_feasible
+    if is_unbounded and halt is not Halt.CALLBACK:
         return _unbounded(state)
     if halt is None:
         return _at_rest(state) if state.meets_gtol(state.point) else CONTINUE
     if stop := _cut_short(state):
         return stop
     if halt is Halt.HANDOVER:
-        return _failure(state) if evidence.is_exhausted else Refine(Need.FALLBACK)
+        return _failure(state) if evidence.is_exhausted else Need.FALLBACK
     if halt is Halt.ERRATIC_VALUES:
-        return CONTINUE if evidence.is_noise_checked else Refine(Need.NOISE)
+        return CONTINUE if evidence.is_noise_checked else Need.NOISE
     if halt is Halt.SLOW and not state.meets_gtol(state.point):
-        return _diagnosis(state) or CONTINUE
+        return _diagnosis(state)
     return _at_rest(state)
 
 
-def _cut_short(state: State) -> Refine | Stop | None:
+def _cut_short(state: State) -> Need | Stop | None:
     """Return the ending for a halt that no evidence can overrule."""
     options, detail = state.options, state.detail
     match state.halt:
@@ -88,7 +77,7 @@ def _cut_short(state: State) -> Refine | Stop | None:
             return Stop(status.LIMIT, f"{limit} was reached.")
         case Halt.MAXITER:
             if state.has_jac and state.nit >= _LONG_RUN and state.evidence.slope is None:
-                return Refine(Need.SLOPE)
+                return Need.SLOPE
             message = f"The iteration limit (maxiter={state.maxiter:.0f}) was reached."
             if state.evidence.slope is Slope.CONTRADICTS:
                 message += f" {_jac(state)} does not match the slope of the values. {_CHECK}"
@@ -116,33 +105,33 @@ def _at_rest(state: State) -> Decision:
     """Decide whether the point is stationary, on the best derivatives that can be had."""
     halt, evidence, options, point = state.halt, state.evidence, state.options, state.point
     if state.has_differences and evidence.gradient_error is None:
-        return Refine(Need.DIFFERENCES)
+        return Need.DIFFERENCES
     is_zero = point.optimality == point.gap == 0
     is_met = options.gtol is not None and state.meets_gtol(point, evidence.gradient_error or 0.0)
     if halt in (None, Halt.SLOW) and not (is_met or is_zero):
         return CONTINUE
     if not evidence.is_hessian_checked and (options.check_curvature or not is_met):
-        return Refine(Need.HESSIAN)
+        return Need.HESSIAN
     if is_met:
         residuals = "the KKT residuals are" if state.point.c.size else "the gradient norm is"
         return _at_stationary(state, f"{residuals} at most gtol={options.gtol:g}")
     if halt in (Halt.SHORT_STEP, Halt.STALLED) and not is_zero:
         if evidence.newton is None:
-            return Refine(Need.NEWTON_STEP)
+            return Need.NEWTON_STEP
         if reason := _short_step(state):
             return _at_stationary(state, reason)
         if halt is Halt.SHORT_STEP:
             # If the step could not be trusted, it was short because it overlooked a variable.
             is_suspect = evidence.newton.gain == math.inf and options.gtol is None
-            return (_rescaling(state) if is_suspect else None) or CONTINUE
+            return _rescaling(state) if is_suspect else CONTINUE
     if not is_zero and evidence.is_within_error is None:
-        return Refine(Need.RESIDUAL_ERROR)
+        return Need.RESIDUAL_ERROR
     if not (is_zero or evidence.is_within_error):
         return CONTINUE if halt is Halt.IDLE else _diagnosis(state) or _failure(state)
     if options.gtol is None:
         return _at_stationary(state, _noise_floor(state))
     if options.check_curvature and evidence.saddle is None:
-        return Refine(Need.CURVATURE)
+        return Need.CURVATURE
     return _no_progress(
         f"{_reached(state)}, and rounding errors or noise keep that from gtol={options.gtol:g}"
     )
@@ -177,11 +166,11 @@ def _at_stationary(state: State, reason: str) -> Decision:
     evidence, options, point = state.evidence, state.options, state.point
     has_gtol = options.gtol is not None
     if options.check_curvature and evidence.saddle is None:
-        return Refine(Need.CURVATURE)
+        return Need.CURVATURE
     if not has_gtol and evidence.runaway is None:
-        return Refine(Need.LOOK_AHEAD)
+        return Need.LOOK_AHEAD
     if state.has_jac and evidence.slope is None:
-        return Refine(Need.SLOPE)
+        return Need.SLOPE
     if evidence.slope is Slope.TOO_FAR and not has_gtol and (need := _rescaling(state)):
         return need
     has_seen_no_slope = not (state.nit or point.c.size) and evidence.slope in (None, Slope.LEVEL)
@@ -191,7 +180,7 @@ def _at_stationary(state: State, reason: str) -> Decision:
         or evidence.slope in (Slope.STEEP, Slope.TOO_FAR)
     )
     if evidence.shape is None and (has_seen_no_slope or may_be_rough):
-        return Refine(Need.SHAPE)
+        return Need.SHAPE
     is_doubtful = (
         evidence.saddle in (Saddle.NOT_LEFT, Saddle.BLOCKED)
         or evidence.slope is Slope.CONTRADICTS
@@ -200,7 +189,7 @@ def _at_stationary(state: State, reason: str) -> Decision:
         or _has_climbed(state)
     )
     if is_doubtful:
-        return _failure(state) if evidence.is_exhausted else Refine(Need.FALLBACK)
+        return _failure(state) if evidence.is_exhausted else Need.FALLBACK
     if evidence.runaway:
         names = [f"x[{i}]" for i in evidence.runaway[:10]] + ["…"] * (len(evidence.runaway) > 10)
         reason = (
@@ -214,35 +203,35 @@ def _at_stationary(state: State, reason: str) -> Decision:
     return Stop(status.SUCCESS, message)
 
 
-def _diagnosis(state: State) -> Refine | None:
+def _diagnosis(state: State) -> Need | None:
     """Ask for what may explain why the steps are slow or have ceased, and so revive them."""
     evidence, has_ceased = state.evidence, state.halt is not Halt.SLOW
     if state.has_differences and evidence.gradient_error is None:
-        return Refine(Need.DIFFERENCES)
+        return Need.DIFFERENCES
     if state.point.c.size and not evidence.is_exhausted:
-        return Refine(Need.FALLBACK)  # SQP often fails on sound functions.
+        return Need.FALLBACK  # SQP often fails on sound functions.
     if has_ceased and not evidence.is_noise_checked:
-        return Refine(Need.NOISE)
+        return Need.NOISE
     if evidence.shape is None:
-        return Refine(Need.SHAPE)
+        return Need.SHAPE
     if need := _rescaling(state):
         if not has_ceased and evidence.slope is None:
-            return Refine(Need.SLOPE)
+            return Need.SLOPE
         if has_ceased or evidence.slope is Slope.TOO_FAR:
             return need
     if not evidence.is_exhausted and (has_ceased or evidence.shape is Shape.KINK):
-        return Refine(Need.FALLBACK)
+        return Need.FALLBACK
     if has_ceased and state.options.check_curvature and evidence.saddle is None:
-        return Refine(Need.CURVATURE)
+        return Need.CURVATURE
     return None
 
 
-def _rescaling(state: State) -> Refine | None:
+def _rescaling(state: State) -> Need | None:
     """Ask for a survey of the scale, but not on a kink, where that would shrink to nothing."""
     evidence = state.evidence
     if evidence.is_scale_checked or evidence.shape in (Shape.KINK, Shape.CONSTANT):
         return None
-    return Refine(Need.SHAPE if evidence.shape is None else Need.SCALE)
+    return Need.SHAPE if evidence.shape is None else Need.SCALE
 
 
 def _failure(state: State) -> Stop:

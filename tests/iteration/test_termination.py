@@ -9,7 +9,7 @@ import pytest
 
 from scipy_cubic._derivatives.point import Point
 from scipy_cubic._iteration.state import Evidence, Newton, Saddle, Shape, Slope, State
-from scipy_cubic._iteration.termination import Continue, Need, Refine, check
+from scipy_cubic._iteration.termination import CONTINUE, Need, check
 from scipy_cubic._problem.options import read_options
 from scipy_cubic._problem.status import Halt
 
@@ -126,7 +126,7 @@ def test_every_halt_but_a_pause_has_an_ending():
     ],
 )
 def test_what_is_no_reason_to_stop(given):
-    assert isinstance(check(given), Continue)
+    assert check(given) is CONTINUE
 
 
 @pytest.mark.parametrize(
@@ -147,7 +147,7 @@ def test_no_success_without_each_piece_of_evidence(field, need):
     assert check(given).status == 0
     lacking = copy.deepcopy(given)
     setattr(lacking.evidence, field, getattr(Evidence(), field))
-    assert check(lacking) == Refine(need)
+    assert check(lacking) is need
 
 
 @pytest.mark.parametrize(
@@ -159,4 +159,4 @@ def test_no_success_without_each_piece_of_evidence(field, need):
     ],
 )
 def test_no_failure_before_each_remedy(field, need):
-    assert check(state(STALLED, {field: False})) == Refine(need)
+    assert check(state(STALLED, {field: False})) is need

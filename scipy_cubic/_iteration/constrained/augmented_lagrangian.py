@@ -55,13 +55,6 @@ class Penalty:
             limit = _MAX_MULTIPLIER * self.scaling.f / self.scaling.c
             self._y = np.clip(y, -limit, limit)
 
-    def has_strayed(self, start: Point, point: Point) -> bool:
-        """Tell whether a round has left the constraints, as it may if the weight is too small."""
-        farthest = 10 * max(self.scaling.violation(start), 1.0)
-        return self.scaling.violation(point) > farthest and not self._program.is_feasible(
-            point, 1e-3
-        )
-
     def is_solved(self, point: Point) -> bool:
         return (
             largest(point.residual * self._program.scale.reach(point.x))

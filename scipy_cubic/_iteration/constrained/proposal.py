@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._derivatives.program import Program
-from ..._linalg.saddle import DUAL_REGULARIZATION
-from ..._linalg.vectors import Array, dot, largest, norm
+from ..._linalg.vectors import Array, dot, largest
 from .accuracy import residual_noise
 from .quadratic import LEAST_SHIFT, QuadraticModel, Solution
 
@@ -43,17 +42,6 @@ class Proposal(NamedTuple):
         found = model.minimize(model.g, lower, upper, self.solution.v, self.solution.shift)
         return model.multipliers_of(found or self.solution)
 
-    def corrected(self, values: Array) -> Array | None:
-        """Return the step with a second-order correction for the constraints' `values` after it."""
-        model, solution = self.model, self.solution
-        point, misfit = model.point, np.zeros(model.lower.size)
-        misfit[: values.size] = (values - point.c - point.jacobian @ self.s) / model.row_lengths
-        lower, upper = model.lower - misfit, model.upper - misfit
-        found = model.minimize(self.g, lower, upper, solution.v, solution.shift)
-        if found is None or largest(found.u - solution.u) > largest(solution.u):
-            return None
-        return model.step_of(found)
-
 
 def _with_less_shift(model: QuadraticModel, solution: Solution, radius: float) -> Solution:
     """Lower a shift that only the rows tried on the way needed, or that more rows replace."""
@@ -75,30 +63,20 @@ def propose(
     program: Program, model: QuadraticModel, radius: float, previous_length: float
 ) -> Proposal | None:
     """Return the step, or None if the linearized constraints allow no progress."""
-    point = model.point
     g, lower, upper = model.g, model.lower, model.upper
     solution = model.minimize(g, lower, upper, model.v)
     if solution is None:
         return None
     solution = _with_less_shift(model, solution, radius)
-    # Rows that contradict each other, if only by rounding, inflate the multipliers.
-    unmet = DUAL_REGULARIZATION * (solution.v - model.v) * (solution.sides != 0)
-    unmet[point.c.size :] = 0.0
-    if largest(unmet) > 10 * DUAL_REGULARIZATION:
-        violation = norm(np.clip(0.0, lower, upper))
-        if norm(unmet) > max(0.9 * violation, program.precision**0.5):
-            return None
-        lower, upper = lower + unmet, upper + unmet
-        solution = model.minimize(g, lower, upper, model.v, solution.shift) or solution
     residual, length = g + solution.v @ model.rows, largest(solution.u)
     is_slow = program.problem.options.gtol is None and previous_length / 5 < length <= _FLAT_STEP
     is_flat = is_slow and largest(residual) <= _FLAT_RESIDUAL
     is_noise = is_flat or (np.abs(residual) <= residual_noise(program, model, solution)).all()
-    # Following noise along a flat direction would only spoil feasibility.
-    if is_noise and (
-        found := model.minimize(g - residual, lower, upper, solution.v, solution.shift)
-    ):
+    # At a degenerate minimizer, following noise along a flat direction would spoil feasibility.
+    found = is_noise and model.minimize(g - residual, lower, upper, solution.v, solution.shift)
+    if found:
         g, solution = g - residual, found
+    # A step far beyond the last ones is turned by a shift, which a line search cannot do.
     for _ in range(_MAX_SHORTENINGS):
         if (length := largest(u := solution.u)) <= 1.5 * radius:
             break

@@ -1,7 +1,6 @@
 """The restoration phase: minimizes the violation alone, from one point after another."""
 
 import math
-from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -14,9 +13,6 @@ from .. import probes
 from ..state import Slope, State
 from .accuracy import REACH, is_within_noise
 from .inner import InnerRun
-
-# Empirical: a search that gains less than a thousandth in this many steps is given up.
-_CREEPING_STEPS = 50
 
 
 class Restoration:
@@ -39,12 +35,10 @@ class Restoration:
         while self._inner or self._origins:
             if self._inner is None:
                 self._inner = self._begin(self._origins.pop(0))
-                self._values = deque([math.inf], maxlen=_CREEPING_STEPS)
-            end, values, status = self._inner.point, self._values, None
-            is_creeping = len(values) == _CREEPING_STEPS and values[-1] > 0.999 * values[0]
-            if not (is_creeping or program.is_feasible(end, REACH)):
+
+            end, status = self._inner.point, None
+            if not program.is_feasible(end, REACH):
                 if isinstance(outcome := self._inner.advance(), Point):
-                    values.append(self._inner.merit.term(outcome.c))
                     return outcome
                 if (status := outcome.status) == LIMIT:
                     return Halt.MAXITER

@@ -34,9 +34,6 @@ class Scaling:
         scale = np.minimum(self._scale, self._program.scale.reach(point.x))
         return bool((np.abs(point.x - self._x) <= 2 * scale).all())
 
-    def violation(self, point: Point) -> float:
-        return float((np.abs(self._program.constraints.excess(point.c)) / self.c).max(initial=0.0))
-
     def error(self, point: Point) -> float:
         """Return the largest of the KKT residuals, in these units."""
         gaps = self._program.constraints.gap(point.c, point.y) / self.c

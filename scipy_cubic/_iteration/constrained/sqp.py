@@ -20,9 +20,8 @@ from .scaling import Scaling
 
 # Empirical: the first step's length relative to x, and how fast later ones may grow.
 _FIRST_RADIUS, _GROWTH = 2.0, 3.0
-# Empirical counts of steps: without halving the KKT error, cut short in a row, and not shown to
-# be lower by the values.
-_PATIENCE, _MAX_SHORT, _MAX_UNPROVEN = 25, 4, 60
+# Empirical counts of steps: without halving the KKT error, and not shown to be lower by the values.
+_PATIENCE, _MAX_UNPROVEN = 25, 60
 
 
 class Sqp:
@@ -41,13 +40,13 @@ class Sqp:
         self._search = LineSearch(program)
         self._radius, self._length = _FIRST_RADIUS, math.inf if may_move else 0.0
         self._lowest_error = math.inf
-        self._idle = self._short = self._unproven = 0
+        self._idle = self._unproven = 0
         self._is_verified = False
         self._proposal: Proposal | None = None
 
     def advance(self, point: Point) -> Point | Halt:
         program, state = self._program, self._run.state
-        if self._idle == min(program.n + 5, _PATIENCE - 1):
+        if self._idle == min(program.n + 5, _PATIENCE - 1):  # Estimates can drift far off.
             self._hessians.measure(point)
         self._proposal = proposal = propose(program, self.model(point), self._radius, self._length)
         if proposal is None:
@@ -58,7 +57,7 @@ class Sqp:
             is_level = not point.g.any() and program.is_feasible(point, FEASIBLE)
             state.revise(program.with_multipliers(point, 0 * point.y) if is_level else updated)
             return Halt.SHORT_STEP
-        if self._may_move and self._idle < _PATIENCE and self._short < _MAX_SHORT:
+        if self._may_move and self._idle < _PATIENCE:
             if state.nit >= state.maxiter:
                 return Halt.MAXITER
             if trial := self._step(point, proposal):
@@ -77,7 +76,7 @@ class Sqp:
         return QuadraticModel(self._program, point, self._hessians.at(point), factors)
 
     def restart(self) -> None:
-        self._short, self._radius = 0, max(self._radius, _FIRST_RADIUS)
+        self._radius = max(self._radius, _FIRST_RADIUS)
 
     def sharpen_hessian(self, point: Point) -> bool:
         rows = None
@@ -139,7 +138,6 @@ class Sqp:
         self._length = fraction * length
         is_cut = fraction < first
         self._radius = 2 * self._length if is_cut else max(self._radius, _GROWTH * self._length)
-        self._short = self._short + 1 if is_cut and fraction < 0.1 else 0
         self._idle += 1
         if (error := self._scaling.error(trial)) < self._lowest_error / 2:
             self._idle, self._lowest_error = 0, error

@@ -22,7 +22,7 @@ from .scaling import Scaling
 from .sqp import Sqp
 
 # Empirical counts.
-_SETBACKS_BEFORE_RESTORING, _MAX_RESTORATIONS, _MAX_IDLE_ROUNDS, _MAX_IDLE_ESCAPES = 3, 4, 6, 2
+_SETBACKS_BEFORE_RESTORING, _MAX_RESTORATIONS, _MAX_IDLE_ROUNDS = 3, 4, 6
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,8 @@ class ConstrainedSteps(Stepper):
         self._hessians.first_size, self.weight = self._penalty.scaling.f, self._penalty.weight
         self._hessians.restart()
         self._units = run.program.scale.units
-        self._lowest_error = self._lowest_f = self._saddle_f = math.inf
-        self._idle_rounds = self._idle_escapes = self._restorations = 0
+        self._lowest_error = self._lowest_f = math.inf
+        self._idle_rounds = self._restorations = 0
         self._phase: InnerRun | Restoration | None = None
         self._begin_sqp()
 
@@ -113,8 +113,6 @@ class ConstrainedSteps(Stepper):
     def escape(self, point: Point) -> Point | Saddle:
         """Return a point beside a saddle point or a maximum that is lower in the merit function."""
         program, penalty = self._program, self._penalty
-        if self._idle_escapes > _MAX_IDLE_ESCAPES:
-            return Saddle.NONE
         start = self._run.second_order.rng().standard_normal(program.n)
         if (s := negative_curvature(program, self._sqp.model(point), start)) is None:
             return Saddle.NONE
@@ -124,8 +122,6 @@ class ConstrainedSteps(Stepper):
         for shrinkings in range(12):
             trial = program.step_from(point, s / 3**shrinkings)
             if merit.point(trial).f < level - merit.noise(level) and program.differentiate(trial):
-                self._idle_escapes += point.f >= self._saddle_f - self._state.noise
-                self._saddle_f = min(self._saddle_f, point.f)
                 self._lowest_error, self._idle_rounds = math.inf, 0
                 penalty.adopt(point.y)
                 trial = program.with_multipliers(trial, point.y)
@@ -183,9 +179,7 @@ class ConstrainedSteps(Stepper):
     def _continue_round(self, inner: InnerRun) -> Point | Halt | None:
         """Return the round's next point, or end it."""
         penalty, start, point, status = self._penalty, self._round_start, inner.point, None
-        is_over = self._round_steps and (
-            penalty.has_strayed(start, point) or penalty.is_solved(point)
-        )
+        is_over = self._round_steps and penalty.is_solved(point)
         if not (is_over or self._round_steps >= penalty.max_steps):
             if isinstance(outcome := inner.advance(), Point):
                 self._round_steps += 1
@@ -194,7 +188,7 @@ class ConstrainedSteps(Stepper):
                 return Halt.MAXITER
         self._state.revise(point)
         self._state.evidence = Evidence()
-        if penalty.has_strayed(start, point) or status == UNBOUNDED:
+        if status == UNBOUNDED:
             # Below some weight, the merit function may have no minimizer.
             penalty.raise_weight()
             self._hessians.restart()
@@ -239,10 +233,7 @@ class ConstrainedSteps(Stepper):
         """Keep what a failed finish gained, as far as the penalty method still converges."""
         penalty, scaling = self._penalty, self._penalty.scaling
         merit = penalty.merit(point)
-        if scaling.error(finished) < min(self._lowest_error, scaling.error(point)) / 2:
-            penalty.adopt(finished.y)
-            point = finished
-        elif finished.x is point.x or merit.point(finished).f < merit.point(point).f:
+        if finished.x is point.x or merit.point(finished).f < merit.point(point).f:
             point = finished
         error = scaling.error(point)
         has_gained = error < self._lowest_error / 2 or point.f < self._lowest_f - 1e-6 * scaling.f
@@ -251,10 +242,4 @@ class ConstrainedSteps(Stepper):
             min(self._lowest_error, error),
             min(self._lowest_f, point.f),
         )
-        if (
-            self._program.is_coarse
-            and self._idle_rounds > 1
-            and self._program.calibration.sharpen(point)
-        ):
-            return self._program.renewed(point) or point
         return point

@@ -141,7 +141,7 @@ class Descending(Stepper):
     def newton_step(self, point: Point) -> Newton:
         size = self.objective.scale.size(point.x)
         step, radius = self._newton(point)
-        if not (step.is_solved and self._solves_each_row(point, step)):
+        if not step.is_solved:
             return Newton()
         # Along a flat direction the step may reach the ball, which is as large as x, for no gain.
         return Newton(largest(step.s / size) if step.norm < radius / 2 else math.inf, step.decrease)
@@ -173,14 +173,6 @@ class Descending(Stepper):
         return self.second_order.face_model(point).step(
             TrustRegion(radius), _TRUSTED_FORCING
         ), radius
-
-    def _solves_each_row(self, point: Point, newton: Step) -> bool:
-        """Tell whether an iterative or shifted solve has left out no variable in large units."""
-        if self.second_order.planner.is_direct and not newton.multiplier:
-            return True
-        g, scale = point.residual, self.objective.scale(point.x)
-        residual = np.where(g, g + self.second_order.site(point).hessian.dot(newton.s), 0.0)
-        return largest(residual * scale) <= largest(g * scale) / 10
 
     def _flat(self, point: Point) -> np.ndarray:
         """Return slopes whose effect over the whole scale is lost in f and in the run's gain."""

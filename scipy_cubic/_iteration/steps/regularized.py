@@ -22,7 +22,6 @@ _BEATS_MODEL = 1.18
 # An estimate errs in the curvature, and on a parabola doubling pays only from 4 / 3.
 _BEATS_ESTIMATE = 1.4
 _MAX_DOUBLINGS = 30
-_MAX_IDLE_ESCAPES = 5
 
 
 class RegularizedSteps(Descending):
@@ -30,7 +29,7 @@ class RegularizedSteps(Descending):
 
     def __init__(self, run: Run, control: Control) -> None:
         super().__init__(run)
-        self._control, self._idle_escapes = control, 0
+        self._control = control
         self._previous: Point | None = None
 
     def restart(self, *, is_recalibrated: bool) -> None:
@@ -60,7 +59,7 @@ class RegularizedSteps(Descending):
 
     def escape(self, point: Point) -> Point | Saddle:
         direction = self.second_order.negative_curvature(point)
-        if direction is None or self._idle_escapes == _MAX_IDLE_ESCAPES:
+        if direction is None:
             return Saddle.NONE
         objective, site, found = self.objective, self.second_order.site(point), Saddle.NONE
         model = self.second_order.model(point) if self._control.is_global else Line(direction)
@@ -79,7 +78,6 @@ class RegularizedSteps(Descending):
                 break
             self.second_order.last_step, trial = step, self._evaluate(point, step)
             if accepted := self._judge(point, trial, step):
-                self._idle_escapes += point.f - accepted.f <= self.state.noise
                 return accepted
             known = trial.optimality if trial.has_gradient else trial.f
             found = Saddle.NONE if math.isfinite(known) else Saddle.BLOCKED

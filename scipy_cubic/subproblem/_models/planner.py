@@ -55,11 +55,6 @@ class Planner:
         self._krylov_need = self._krylov_spent = 0.0
         self._pause, self._next_pause = 0, _FIRST_PAUSE
 
-    @property
-    def is_direct(self) -> bool:
-        """Whether the last step came from a factorization of its own matrix."""
-        return self.path == "dense"
-
     def forget(self) -> None:
         """Drop what was learnt of Hessians that later ones will not resemble."""
         self.discovery = self.secants = self.factors.latest = None
