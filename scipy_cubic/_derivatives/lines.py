@@ -162,7 +162,8 @@ class Lines:
         return offsets.copy(), self._sampled(self._points(self.x, which, offsets), which.size)
 
     def _sampled(self, points: Iterable[Array], count: int) -> Array:
-        values = np.array(list(self.function.at_each(points)))
+        kind = float if self.is_objective else (float, self.value.size)
+        values = np.fromiter(self.function.at_each(points), kind, count)
         return values.reshape(count, self.value.size) - self.value
 
     def _points(self, x: Array, which: Array, offsets: Array) -> Iterator[Array]:
@@ -199,6 +200,9 @@ def _replaced(x: Array, axes: Array, places: Array) -> Iterator[Array]:
 
 
 def _moved(x: Array, rows: sparse.csr_array, which: Array, offsets: Array) -> Iterator[Array]:
+    if rows.nnz == rows.shape[0] * x.size:
+        yield from x + offsets[:, None] * rows.data.reshape(rows.shape)[which]
+        return
     for row, offset in zip(which.tolist(), offsets.tolist(), strict=True):
         point, entries = x.copy(), slice(rows.indptr[row], rows.indptr[row + 1])
         point[rows.indices[entries]] += offset * rows.data[entries]

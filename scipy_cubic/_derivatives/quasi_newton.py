@@ -11,7 +11,7 @@ from .._linalg import dense
 from .._linalg.convert import as_hessian
 from .._linalg.forms import Dense, Explicit, Hessian
 from .._linalg.secants import Secants
-from .._linalg.vectors import Array, all_finite, dot, norm
+from .._linalg.vectors import Array, add_multiple, all_finite, dot, norm
 from .calibration import ALWAYS_AFFORDABLE
 from .hessians import Differenced, Source
 from .objective import Function
@@ -42,9 +42,10 @@ class _Estimated(Source):
 
     def observe(self, old: Point, new: Point) -> None:
         s, y, units = new.x - old.x, new.g - old.g, self._objective.scale.units
+        slope = dot(old.g, s)
         if units is not None:
             s, y = s / units, y * units
-        self._update(s, y, old, new)
+        self._update(s, y, slope, old, new)
 
     def estimate(self) -> Array | None:
         matrix, units = self._matrix_so_far(), self._objective.scale.units
@@ -61,7 +62,7 @@ class _Estimated(Source):
     def _estimate(self, first_curvature: float) -> Hessian: ...
 
     @abstractmethod
-    def _update(self, s: Array, y: Array, old: Point, new: Point) -> None: ...
+    def _update(self, s: Array, y: Array, slope: float, old: Point, new: Point) -> None: ...
 
     def _matrix_so_far(self) -> Array | None:
         return None
@@ -97,7 +98,7 @@ class DenseUpdates(_Estimated):
             return Dense(first_curvature * np.eye(self._objective.n, order="F"))
         return Dense(self._matrix)
 
-    def _update(self, s: Array, y: Array, old: Point, new: Point) -> None:
+    def _update(self, s: Array, y: Array, slope: float, old: Point, new: Point) -> None:
         if not self.is_estimate and self._is_measured(new):
             return
         if self._matrix is None:
@@ -106,8 +107,9 @@ class DenseUpdates(_Estimated):
         if (curvature := dot(s, y)) > 1e4 * self._objective.noise(old.f):
             # The values of f turn the mean curvature along the step into that at its end
             # (Zhang, Deng and Chen, 1999). The limits keep it positive and of the same order.
-            shift = 6 * (old.f - new.f) + 6 * dot(old.g, new.x - old.x) + 3 * curvature
-            y += min(max(shift, -0.7 * curvature), 2 * curvature) / norm(s) * (s / norm(s))
+            shift = 6 * (old.f - new.f) + 6 * slope + 3 * curvature
+            length, shift = norm(s), min(max(shift, -0.7 * curvature), 2 * curvature)
+            add_multiple(s, y, s.size, shift / length / length)
         self._matrix = secant_update(self._matrix, s, y)
         self._steps += 1
         self._age += 1
@@ -147,7 +149,9 @@ def secant_update(matrix: Array, s: Array, y: Array) -> Array:
 def _plus_outer(matrix: Array, v: Array, divisor: float) -> Array:
     """Return ``matrix + v vᵀ / divisor``, exactly symmetric."""
     v = v / math.sqrt(abs(divisor))
-    return matrix + np.multiply.outer(v, v if divisor > 0 else -v).T
+    outer = np.dot(v[:, None], v[None] if divisor > 0 else -v[None]).T
+    outer += matrix
+    return outer
 
 
 class Strategy(_Estimated):
@@ -164,7 +168,7 @@ class Strategy(_Estimated):
     def _estimate(self, first_curvature: float) -> Hessian:
         return as_hessian(self._strategy.get_matrix(), self._objective.n, "the matrix of hess")
 
-    def _update(self, s: Array, y: Array, old: Point, new: Point) -> None:
+    def _update(self, s: Array, y: Array, slope: float, old: Point, new: Point) -> None:
         if y.any():  # SciPy warns of a zero.
             self._strategy.update(s, y)
         self.is_estimate = True
@@ -186,7 +190,7 @@ class LimitedMemory(_Estimated):
     def _estimate(self, first_curvature: float) -> Hessian:
         return self._secants.matrix(first_curvature)
 
-    def _update(self, s: Array, y: Array, old: Point, new: Point) -> None:
+    def _update(self, s: Array, y: Array, slope: float, old: Point, new: Point) -> None:
         self._steps += 1
         self.is_estimate = self.is_estimate and self._steps < self._PATIENCE
         if self.is_estimate:

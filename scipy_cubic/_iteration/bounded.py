@@ -27,14 +27,20 @@ class FaceModel(Model):
     """The model in the variables marked `is_free`, with steps that are zero in the others."""
 
     def __init__(self, g: Array, is_free: Array, model_on: ModelOn) -> None:
-        self.is_free = is_free
-        self._free = None if is_free.all() else np.flatnonzero(is_free)
-        self._model = model_on(g[is_free], self._free) if is_free.any() else None
+        self.is_free, free = is_free, is_free.nonzero()[0]
+        self._is_whole = free.size == is_free.size
+        if self._is_whole:
+            self._model: Model | None = model_on(g, None)
+        else:
+            self._model = model_on(g[free], free) if free.size else None
 
     def step(self, term: Regularizer, accuracy: float) -> Step:
         if self._model is None:
             return Step.zero(self.is_free.size)
-        s, step = np.zeros(self.is_free.size), self._model.step(term, accuracy)
+        step = self._model.step(term, accuracy)
+        if self._is_whole:
+            return step
+        s = np.zeros(self.is_free.size)
         s[self.is_free] = step.s
         return step.with_vector(s)
 
@@ -48,8 +54,7 @@ class BoxModel(Model):
     def __init__(self, site: Site, point: Point, box: Box, model_on: ModelOn) -> None:
         self._site, self._g, self._model_on = site, point.g, model_on
         self._lower, self._upper = box.lower - point.x, box.upper - point.x
-        is_held = box.is_fixed | box.blocks(point.x, -point.g)
-        self.face = FaceModel(point.g, ~is_held, model_on)
+        self.face = FaceModel(point.g, (point.residual == point.g) > box.is_fixed, model_on)
 
     def step(self, term: Regularizer, accuracy: float) -> Step:
         step = self.face.step(term, accuracy)
@@ -74,7 +79,7 @@ class BoxModel(Model):
         return Step(s, length, step.multiplier, dot(self._g, s), dot(s, place.product))
 
     def _contains(self, s: Array) -> bool:
-        return bool(((self._lower <= s) & (s <= self._upper)).all())
+        return np.count_nonzero((self._lower <= s) & (s <= self._upper)) == s.size
 
     def _cauchy(self, origin: "_Place", step: Step) -> "_Place":
         """Search along the projected gradient, no further than `step` is long."""

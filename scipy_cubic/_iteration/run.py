@@ -42,7 +42,8 @@ class Run:
         self.state = State.at(Point(problem.x0, math.nan), problem.options)
         self.state.has_jac = self.functions.has_jac
         self.state.has_differences = bool(self.functions.calibration.differences)
-        self._farthest, self._lowest = 1e20 * max(1.0, largest(problem.x0)), -math.inf
+        self.state.extent = largest(problem.x0)
+        self._farthest, self._lowest = 1e20 * max(1.0, self.state.extent), -math.inf
 
     @property
     def source(self) -> Source:
@@ -86,7 +87,8 @@ class Run:
             )
         if state.nit == 1:
             self._lowest = -1e30 * max(1.0, abs(old.f), abs(point.f))
-        state.has_run_away = point.f < self._lowest or largest(point.x) > self._farthest
+        state.extent = largest(point.x)
+        state.has_run_away = point.f < self._lowest or state.extent > self._farthest
         if self.options.gtol is None and abs(old.f - point.f) <= NEXT_TO_NOTHING * state.gain:
             s = point.x - old.x
             if largest(s / self.objective.scale.size(point.x)) >= _LONG:

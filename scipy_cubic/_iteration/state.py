@@ -96,6 +96,8 @@ class State:
         The shortest relative step that the derivatives can resolve.
     drift
         The last long step that gained next to nothing.
+    extent
+        The largest entry of x.
     """
 
     options: Options
@@ -115,6 +117,7 @@ class State:
     was_feasible: bool = True
     has_run_away: bool = False
     drift: Array | None = None
+    extent: float = 0.0
 
     @classmethod
     def at(cls, start: Point, options: Options) -> "State":

@@ -99,7 +99,9 @@ class Dense(Explicit):
         return Dense(self.matrix.T.take(free, 0).take(free, 1).T)
 
     def _scaled(self, units: Array) -> "Dense":
-        return Dense(np.asfortranarray(units[:, None] * self.matrix * units))
+        scaled = self.matrix.T * units
+        scaled *= units[:, None]
+        return Dense(scaled.T)
 
     def toarray(self) -> Array:
         return self.matrix

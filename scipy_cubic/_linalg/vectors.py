@@ -69,7 +69,7 @@ def _scattered(n: int, variant: int) -> Array:
     return np.sin(np.arange(1.0 + variant, 1.0 + variant + n) ** 2 * (1.7 + variant))
 
 
-_FIRST_ENTRIES = _scattered(64, 0)
+_FIRST_ENTRIES = _scattered(10_007, 0)
 
 
 def generic_direction(n: int, variant: int = 0) -> Array:

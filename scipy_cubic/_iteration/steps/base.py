@@ -74,7 +74,7 @@ class Descending(Stepper):
                 return Halt.IDLE
             if not self._is_polished:
                 self._is_polished, state.evidence.is_within_error = True, None
-        if length <= self._xtol * (largest(point.x) + 1) or options.ftol:
+        if length <= self._xtol * (state.extent + 1) or options.ftol:
             size = objective.scale.size(point.x)
             is_short = (
                 largest(step.s / size) <= self._xtol and state.is_negligible(step.decrease)
