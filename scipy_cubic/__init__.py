@@ -7,6 +7,7 @@ from ._methods.cubic_newton import cubic_newton
 from ._methods.damped_newton import damped_newton
 from ._methods.for_shgo import for_shgo
 from ._methods.gradient_descent import gradient_descent
+from ._methods.interior_point import interior_point
 from ._methods.newton import newton
 from ._methods.quadratic_penalty import quadratic_penalty
 from ._methods.regularized_newton import regularized_newton
@@ -22,6 +23,7 @@ __all__ = [
     "diagnostics",
     "for_shgo",
     "gradient_descent",
+    "interior_point",
     "newton",
     "quadratic_penalty",
     "regularized_newton",

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .._linalg import dense
-from .._linalg.convert import SuppliedNotFiniteError, as_hessian, asymmetry, finite_vector
+from .._linalg.convert import SparseCopier, SuppliedNotFiniteError, as_hessian, asymmetry, finite_vector
 from .._linalg.forms import Hessian, explicit
 from .._linalg.structure import Structure, structure_of
 from .._linalg.vectors import Array
@@ -72,20 +72,17 @@ class SuppliedMatrix(Source):
 
     is_supplied = True
 
-    def __init__(self, hess: UserFunction) -> None:
-        self._function = hess
+    def __init__(self, hess: UserFunction, name: str = "the value of hess") -> None:
+        self._function, self._name = hess, name
+        self._copier = SparseCopier(is_symmetric=True)
 
-    def at(self, point: Point) -> Hessian:
-        hess = self._function
-        return supplied_matrix(hess(point.x), point.x.size, "the value of hess", hess.calls)
-
-
-def supplied_matrix(value: Any, n: int, name: str, call: int) -> Hessian:
-    """Return a copy, since the user's next call may write to the same buffer."""
-    hessian = as_hessian(value, n, name, copy=True, error=SuppliedNotFiniteError)
-    if call == 1 and (fault := asymmetry(hessian, triangles_only=True)):
-        raise ValueError(f"{name[0].upper()}{name[1:]} {fault}.")
-    return hessian
+    def at(self, point: Point, *weights: Array) -> Hessian:
+        """Return a copy, since the user's next call may write to the same buffer."""
+        value, n, name = self._function(point.x, *weights), point.x.size, self._name
+        hessian = as_hessian(value, n, name, copy=self._copier, error=SuppliedNotFiniteError)
+        if self._function.calls == 1 and (fault := asymmetry(hessian, triangles_only=True)):
+            raise ValueError(f"{name[0].upper()}{name[1:]} {fault}.")
+        return hessian
 
 
 class SuppliedProducts(Source):

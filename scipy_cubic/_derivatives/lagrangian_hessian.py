@@ -8,12 +8,12 @@ from scipy import sparse
 
 from .._linalg.convert import NotFiniteError
 from .._linalg.discovery import Discovery
-from .._linalg.forms import Explicit, Hessian, Products, explicit
+from .._linalg.forms import Explicit, Hessian, Products, Sparse, SparseSum, explicit
 from .._linalg.structure import dense_structure
 from .._linalg.vectors import Array
 from .._problem.constraint_blocks import has_finite_entries
 from .estimates import Estimates
-from .hessians import Source, supplied_matrix
+from .hessians import Source, SuppliedMatrix
 from .merit import Lagrangian
 from .objective import Function
 from .point import Point
@@ -40,6 +40,10 @@ class LagrangianHessian(Source):
         self, program: Program, objective: Source, rng: Callable[[], np.random.Generator]
     ) -> None:
         self._program, self._objective, self._rng = program, objective, rng
+        self._supplied = [
+            block.hess and SuppliedMatrix(block.hess, f"the value of hess in {block.name}")
+            for block in program.constraints.blocks
+        ]
         self._has_objective, self._trusts_user = not objective.is_estimate, True
         self._objective_at: tuple[Array, Hessian] | None = None
         self._latest: tuple[Array, float, Array, Hessian] | None = None
@@ -59,7 +63,7 @@ class LagrangianHessian(Source):
                 return hessian
         parts = self._given(point, y, share) + self._missing(point, y, share)
         hessian = self._stored(total(parts, self._program.n))
-        if isinstance(hessian, Explicit) and not has_finite_entries(hessian.matrix):
+        if isinstance(hessian, Explicit) and not all(map(has_finite_entries, hessian.terms)):
             raise NotFiniteError("the Hessian of the Lagrangian")
         self._latest = point.x, share, y, hessian
         return hessian
@@ -126,10 +130,9 @@ class LagrangianHessian(Source):
                 self._objective_at = point.x, self._objective.at(point)
             parts.append(self._objective_at[1])
         weights = constraints.split(np.where(self._is_given, y, 0.0))
-        for block, part in zip(constraints.blocks, weights, strict=True):
-            if block.hess is not None and part.any():
-                value, name = block.hess(point.x, part), f"the value of hess in {block.name}"
-                parts.append(supplied_matrix(value, point.x.size, name, block.hess.calls))
+        for source, part in zip(self._supplied, weights, strict=True):
+            if source is not None and part.any():
+                parts.append(source.at(point, part))
         return parts
 
     def _missing(self, point: Point, y: Array, share: float) -> list[Hessian]:
@@ -171,8 +174,10 @@ def total(parts: list[Hessian], n: int) -> Hessian:
     matrices: list[Any] = [each.matrix for each in parts if isinstance(each, Explicit)]
     if not parts:
         return explicit(sparse.csr_array((n, n)))
-    if len(matrices) == len(parts):
-        result: Hessian = explicit(sum(matrices[1:], matrices[0]))
+    if all(isinstance(each, Sparse) for each in parts):
+        result: Hessian = SparseSum(matrices)
+    elif len(matrices) == len(parts):
+        result = explicit(sum(matrices[1:], matrices[0]))
     else:
         result = Products(lambda v: sum((each.dot(v) for each in parts), np.zeros(n)), n)
     result.precision = max(each.precision for each in parts)

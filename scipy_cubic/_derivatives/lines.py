@@ -162,6 +162,8 @@ class Lines:
         return offsets.copy(), self._sampled(self._points(self.x, which, offsets), which.size)
 
     def _sampled(self, points: Iterable[Array], count: int) -> Array:
+        if not self.value.size:
+            return np.zeros((count, 0))
         kind = float if self.is_objective else (float, self.value.size)
         values = np.fromiter(self.function.at_each(points), kind, count)
         return values.reshape(count, self.value.size) - self.value

@@ -65,13 +65,13 @@ class Merit(Function, Values):
         return point
 
     def at(self, x: Array) -> MeritPoint:
-        return self.point(self._program.at(x))
+        return self.point(self._program.probe(x))
 
     def at_each(self, points: Iterable[Array]) -> Iterator[float]:
         return (self.at(x).f for x in points)
 
     def gradient(self, x: Array, point: Point | None = None) -> Array:
-        iterate = point.iterate if isinstance(point, MeritPoint) else self._program.at(x)
+        iterate = point.iterate if isinstance(point, MeritPoint) else self._program.probe(x)
         if not self._program.differentiate(iterate):
             return np.full(self.n, math.nan)
         return self.share * iterate.g + self.multipliers(iterate.c) @ iterate.jacobian
@@ -112,6 +112,9 @@ class AugmentedLagrangian(Merit):
     ) -> None:
         self._y, self.weights = y, weights
         super().__init__(program, share, start)
+
+    def step_from(self, point: Point, s: Array) -> MeritPoint:
+        return self.point(self._program.step_from(point, s))
 
     def term(self, c: Array) -> float:
         change = self._change(c)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._linalg.forms import absolute
 from .._linalg.vectors import Array
 
 
@@ -38,6 +39,11 @@ class Point:
         self.x, self.f = x, f
 
     @cached_property
+    def slopes(self) -> Any:
+        """The absolute values of the Jacobian."""
+        return absolute(self.jacobian)
+
+    @cached_property
     def row_terms(self) -> Array:
         """The size of the terms that make up each constraint's value."""
-        return np.abs(self.c) + abs(self.jacobian) @ np.abs(self.x)
+        return np.abs(self.c) + self.slopes @ np.abs(self.x)

@@ -17,6 +17,8 @@ from .point import Point
 
 # The relative change of x that may explain a violation, where points are only being ranked.
 NEARLY_FEASIBLE = 1e-8
+# Empirical: up to this size, a sparse Jacobian costs more in calls than it saves in arithmetic.
+_DENSE_ENTRIES = 30_000
 
 
 class Program:
@@ -26,7 +28,7 @@ class Program:
         assert problem.constraints is not None
         self.problem, self.constraints, self.objective = problem, problem.constraints, objective
         self.n, self.box, self.scale = objective.n, objective.box, objective.scale
-        self.is_dense = self.n <= DENSE_LIMIT
+        self.is_dense, self.kept = self.n <= DENSE_LIMIT, problem.kept
         # A linear row has no errors but those of rounding.
         self.sampled = [
             Sampled(block, Noise(None if block.fun else 0.0), self.scale, self.box, self.n)
@@ -49,8 +51,18 @@ class Program:
         return any(each.is_coarse for each in self.calibration.differences)
 
     def at(self, x: Array) -> Point:
-        point = self.objective.at(x)
-        point.c = self.constraints.values(x)
+        """Evaluate at `x`, or beside it where it violates a row that is to be kept."""
+        if self.kept is None:
+            return self.probe(x)
+        inside = self.kept.inside(x)
+        return self.probe(inside[0]) if inside else self._with_rows(Point(x, math.inf))
+
+    def probe(self, x: Array) -> Point:
+        """Evaluate at `x` itself, which is not to become an iterate."""
+        return self._with_rows(self.objective.at(x))
+
+    def _with_rows(self, point: Point) -> Point:
+        point.c = self.constraints.values(point.x)
         point.y = np.zeros(point.c.size)
         return point
 
@@ -60,15 +72,17 @@ class Program:
     def differentiate(self, point: Point) -> bool:
         """Give `point` its first derivatives, unless it has them. Return whether all is finite."""
         if not point.has_gradient and is_finite(point):
-            point.g, point.has_gradient = self.objective.gradient(point.x, point), True
             parts = self.constraints.split(point.c)
             point.jacobian = self._stacked(
                 [self.block_jacobian(i, point.x, c) for i, c in enumerate(parts)]
             )
+            if self.kept is not None and has_finite_entries(point.jacobian):
+                self.kept.follow(point.jacobian, self.scale.reach(point.x))
+            point.g, point.has_gradient = self.objective.gradient(point.x, point), True
         return point.has_gradient and all_finite(point.g) and has_finite_entries(point.jacobian)
 
     def jacobian(self, x: Array) -> Any:
-        """Return an array if there are few variables, and otherwise a CSR array."""
+        """Return an array if it is small, and otherwise a CSR array."""
         return self._stacked([self.block_jacobian(i, x) for i in range(len(self.sampled))])
 
     def block_jacobian(self, index: int, x: Array, values: Array | None = None) -> Any:
@@ -77,13 +91,14 @@ class Program:
             return block.jacobian(x)
         return derivative.at(x, block.values(x) if values is None else values)
 
-    def with_multipliers(self, point: Point, y: Array) -> Point:
+    def with_multipliers(self, point: Point, y: Array, residual: Array | None = None) -> Point:
         """Return a copy of a differentiated point, with the multipliers `y` and its residuals."""
         point = copy.copy(point)
-        point.y, point.residual = y, point.g + y @ point.jacobian
-        if self.box is not None:
-            point.residual = self.box.projected_gradient(point.x, point.residual)
-        point.optimality = norm(point.residual)
+        if residual is None:
+            residual = point.g + y @ point.jacobian
+            if self.box is not None:
+                residual = self.box.projected_gradient(point.x, residual)
+        point.y, point.residual, point.optimality = y, residual, norm(residual)
         excess = np.abs(self.constraints.excess(point.c))
         point.violation = float(excess.max(initial=0.0))
         point.gap = float(self.constraints.gap(point.c, y).max(initial=0.0))
@@ -109,19 +124,12 @@ class Program:
 
     def row_sizes(self, point: Point) -> Array:
         """Return how much each constraint changes when the variables change by their own sizes."""
-        return abs(point.jacobian) @ self.scale(point.x)
+        return point.slopes @ self.scale(point.x)
 
     def row_noise(self, point: Point) -> Array:
         """Return the change in each constraint's value that its errors may explain."""
-        return (
-            np.concatenate(
-                [
-                    each.noise.band(each.size(point), each.function.precision)
-                    for each in self.sampled
-                ]
-            )
-            / 2
-        )
+        bands = [each.noise.band(each.size(point), each.function.precision) for each in self.sampled]
+        return (bands[0] if len(bands) == 1 else np.concatenate([[], *bands])) / 2
 
     def is_within(self, point: Point, distances: Array, tolerance: float) -> bool:
         """Tell whether a relative change of x by `tolerance` explains each row's distance."""
@@ -131,8 +139,13 @@ class Program:
         return self.is_within(point, np.abs(self.constraints.excess(point.c)), tolerance)
 
     def _stacked(self, parts: list[Any]) -> Any:
-        if self.is_dense:
-            return np.vstack([each.toarray() if sparse.issparse(each) else each for each in parts])
+        is_sparse = [not isinstance(each, np.ndarray) for each in parts]
+        is_small = self.constraints.lower.size * self.n <= _DENSE_ENTRIES
+        if self.is_dense and (is_small or not any(is_sparse)):
+            arrays = [each.toarray() if flag else each for each, flag in zip(parts, is_sparse, strict=True)]
+            return np.concatenate(arrays or [np.zeros((0, self.n))])
+        if len(parts) < 2:
+            return parts[0] if any(is_sparse) else sparse.csr_array(parts[0] if parts else (0, self.n))
         return sparse.vstack([sparse.csr_array(each) for each in parts], format="csr")
 
 

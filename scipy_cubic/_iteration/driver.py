@@ -83,11 +83,14 @@ def advance(run: Run) -> Point | Stop:
 
 def _start(run: Run) -> None:
     functions, program, state = run.functions, run.program, run.state
+    if run.problem.kept is not None:
+        run.problem.kept.require(run.problem.x0)
     state.point = state.best = point = functions.at(run.objective.nearest(run.problem.x0))
     if not functions.differentiate(point):
         raise Interruption(run.problem.caller, Halt.BAD_START, _fault(run, point))
     if program is not None:
-        state.revise(point := program.with_multipliers(point, point.y))
+        y = program.constraints.read_multipliers(run.options.initial_multipliers)
+        state.revise(point := program.with_multipliers(point, y))
     if functions.calibration.begin(point):
         point = functions.renewed(point) or point
     run.begin(point)

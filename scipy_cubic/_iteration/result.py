@@ -57,6 +57,7 @@ def describe(run: Run, objective: Objective, point: Point, weight: float) -> Opt
     )
     if run.program is not None:
         _add_constraints(result, run.program, point)
+        result["method"] = ", ".join(run.kinds) or "none"
     return result
 
 

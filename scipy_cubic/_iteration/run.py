@@ -40,6 +40,8 @@ class Run:
             program or objective,
         )
         self.state = State.at(Point(problem.x0, math.nan), problem.options)
+        # The kinds of constrained step taken so far, for the result.
+        self.kinds: list[str] = []
         self.state.has_jac = self.functions.has_jac
         self.state.has_differences = bool(self.functions.calibration.differences)
         self.state.extent = largest(problem.x0)

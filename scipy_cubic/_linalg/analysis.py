@@ -1,6 +1,6 @@
 """What a sparsity pattern implies: the back end to factorize it with, and the work to expect."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from . import costs
 from .backends import Backend, Band, SuperLU
 from .cholmod import Cholmod, is_available
+from .sparsity import dense_rows_last
 from .vectors import Array
 
 # Empirical: up to this half-bandwidth, LAPACK beats CHOLMOD and needs no analysis.
@@ -27,7 +28,7 @@ class Analysis:
         self._order: Array | None = None
         first = self._first_columns(None)
         if _width(first) > _NARROW:
-            order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+            order = dense_rows_last(matrix, partial(reverse_cuthill_mckee, symmetric_mode=True))
             reordered = self._first_columns(order)
             if _width(reordered) < _width(first):
                 self._order, first = order, reordered

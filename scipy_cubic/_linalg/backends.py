@@ -5,8 +5,9 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
+from .assembly import Assembly
+from .ldl import SuperLDL
 from .vectors import Array, LinearMap
 
 
@@ -60,24 +61,15 @@ def _band_solver(band: Array, shift: float) -> LinearMap | None:
 
 
 class SuperLU:
-    """LU with diagonal pivots only, whose signs tell whether the matrix is positive definite."""
+    """The signs of the pivots tell whether the matrix is positive definite."""
+
+    def __init__(self) -> None:
+        self._assembly: Assembly | None = None
 
     def factorize(self, matrix: sparse.csr_array, shift: float) -> LinearMap | None:
-        shifted = as_csc(matrix + shift * sparse.eye_array(matrix.shape[0], format="csr"))
-        try:
-            factor = splu(
-                shifted,
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.0,
-                options={"SymmetricMode": True},
-            )
-        except RuntimeError:  # An exactly zero pivot.
-            return None
-        if np.array_equal(factor.perm_r, factor.perm_c) and (factor.U.diagonal() > 0).all():
-            return factor.solve
-        return None
-
-
-def as_csc(matrix: sparse.csr_array) -> sparse.csc_matrix:
-    """View a symmetric CSR array as CSC, with 32-bit indices wherever they are enough."""
-    return sparse.csc_matrix((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape)
+        if self._assembly is None:
+            self._assembly = Assembly(matrix.shape[0])
+        entries = self._assembly.entries([matrix])
+        entries[self._assembly.diagonal] += shift
+        found = self._assembly.once_per_pattern(SuperLDL).factorize(entries)
+        return found[0] if found and (found[1] > 0).all() else None

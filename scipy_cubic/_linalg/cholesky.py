@@ -7,7 +7,7 @@ from scipy.linalg import blas
 from . import costs, dense
 from .analysis import Analysis
 from .forms import Dense, Explicit, explicit
-from .vectors import Array, LinearMap
+from .vectors import Array, Breakdown, LinearMap
 
 
 class Factorizer:
@@ -34,10 +34,14 @@ class Factorizer:
         self.latest = None  # Frees the old factor before the new one is made.
         if metric is not None:
             hessian, shift = explicit(hessian.matrix + shift * metric.matrix), 0.0
-        if isinstance(hessian, Dense):
-            self.latest = _dense_solver(hessian.matrix, shift)
-        else:
-            self.latest = self.analysis_of(hessian.matrix).backend.factorize(hessian.matrix, shift)
+        matrix = hessian.matrix
+        try:
+            if isinstance(hessian, Dense):
+                self.latest = _dense_solver(matrix, shift)
+            else:
+                self.latest = self.analysis_of(matrix).backend.factorize(matrix, shift)
+        except MemoryError:
+            raise Breakdown("The Hessian's factor does not fit in memory. Give hessp.") from None
         return self.latest
 
     def cost(self, hessian: Explicit) -> tuple[float, float]:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .backends import as_csc
-from .vectors import EPS, LinearMap
+from .ldl import as_csc
+from .vectors import EPS, Array, LinearMap
 
 
 def _module() -> Any:
@@ -38,6 +38,8 @@ class Cholmod:
             return (self._factorize_05 if is_new else self._factorize_04)(as_csc(matrix), shift)
         except self._cholmod.CholmodNotPositiveDefiniteError:
             return None
+        except self._cholmod.CholmodError as error:  # The factor is too large, in all its errors.
+            raise MemoryError from error
 
     def _factorize_04(self, matrix: sparse.csc_matrix, shift: float) -> LinearMap:
         if self._factor is None:
@@ -60,3 +62,23 @@ class Cholmod:
             self._factor = self._cholmod.CholeskyFactor(scaled, supernodal_mode="supernodal")
         factor = self._factor.factorize(scaled, ldl=False)
         return (lambda b: scale * factor.solve(scale * b)) if factor.rcond >= n * EPS else None
+
+
+class CholmodLDL:
+    """The simplicial mode, which takes pivots of either sign."""
+
+    def __init__(self, pattern: sparse.csr_array) -> None:
+        self._cholmod, self._matrix = _module(), as_csc(pattern)
+        self._factor: Any = None
+
+    def factorize(self, entries: Array) -> tuple[LinearMap, Array] | None:
+        cholmod, self._matrix.data = self._cholmod, entries
+        try:
+            if self._factor is None:
+                self._factor = cholmod.analyze(self._matrix, mode="simplicial")
+            self._factor.cholesky_inplace(self._matrix)
+        except cholmod.CholmodNotPositiveDefiniteError:
+            return None
+        except cholmod.CholmodError as error:
+            raise MemoryError from error
+        return self._factor.solve_A, self._factor.D()

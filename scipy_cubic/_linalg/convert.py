@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from .dense import plus_transposed
-from .forms import Dense, Explicit, Hessian, Products, Sparse
+from .forms import Dense, Explicit, Hessian, Products, Sparse, with_entries
 from .vectors import Array, LinearMap, all_finite, dot, largest
 
 # Numerical Hessians are often asymmetric in their fourth digit.
@@ -83,8 +83,50 @@ def checked_product(
     return lambda v: finite_vector(product(v.copy()), n, name, error)
 
 
+class SparseCopier:
+    """Copies one function's sparse values to canonical CSR arrays, which share their pattern."""
+
+    def __init__(self, *, is_symmetric: bool) -> None:
+        self._is_symmetric = is_symmetric
+        self._known: Any = None
+
+    def __call__(self, value: Any, name: str) -> sparse.csr_array:
+        _check_real(value, name)
+        if not self._is_known(value):
+            if value.format not in ("csr", "csc") or not value.has_canonical_format:
+                value = sparse.csr_array(value, copy=True)
+                value.sum_duplicates()
+            if not self._is_known(value):
+                self._learn(value)
+        entries = value.data if self._order is None else value.data.take(self._order)
+        return with_entries(self._pattern, entries.astype(float))
+
+    def _is_known(self, value: Any) -> bool:
+        return (
+            (known := self._known) is not None
+            and value.format == known.format
+            and np.array_equal(value.indptr, known.indptr)
+            and np.array_equal(value.indices, known.indices)
+        )
+
+    def _learn(self, value: Any) -> None:
+        self._known = known = value.copy()
+        self._order = None
+        if value.format == "csc" and not self._is_symmetric:
+            self._pattern = sparse.csr_array(with_entries(known, np.arange(known.nnz)))
+            self._order = self._pattern.data
+        else:
+            self._pattern = sparse.csr_array(known.T if value.format == "csc" else known)
+        self._pattern.has_canonical_format = True
+
+
 def as_hessian(
-    value: Any, n: int, name: str, *, copy: bool = False, error: Fault = NotFiniteError
+    value: Any,
+    n: int,
+    name: str,
+    *,
+    copy: SparseCopier | bool = False,
+    error: Fault = NotFiniteError,
 ) -> Hessian:
     """Return the form of an array, a sparse matrix or a `LinearOperator` of order `n`.
 
@@ -98,7 +140,7 @@ def as_hessian(
         return Products(checked_product(value.matvec, n, f"a product with {name}", error), n)
     elif sparse.issparse(value):
         _check_shape(value.shape, n, name)
-        canonical = _canonical(value, name, copy)
+        canonical = copy(value, name) if callable(copy) else _canonical(value, name, copy)
         if not all_finite(canonical.data):
             raise error(name)
         return Sparse(canonical)
@@ -117,9 +159,13 @@ def _check_shape(shape: tuple[int, ...], n: int, name: str) -> None:
         raise ValueError(f"{name} has shape {shape}; ({n}, {n}) is needed for {n} variables.")
 
 
-def _canonical(value: Any, name: str, copy: bool) -> sparse.csr_array:
+def _check_real(value: Any, name: str) -> None:
     if value.dtype.kind not in "biuf":
         raise TypeError(f"{name} is of type {value.dtype}; real numbers are needed.")
+
+
+def _canonical(value: Any, name: str, copy: bool) -> sparse.csr_array:
+    _check_real(value, name)
     matrix = sparse.csr_array(value.T if value.format == "csc" else value, dtype=float)
     if value.format in ("csr", "csc") and (copy or not matrix.has_canonical_format):
         matrix = matrix.copy()

@@ -84,6 +84,11 @@ class Explicit(Hessian):
     def __init__(self, matrix: Any) -> None:
         self.matrix, self.n = matrix, matrix.shape[0]
 
+    @property
+    def terms(self) -> list[Any]:
+        """Matrices whose sum this is."""
+        return [self.matrix]
+
     @abstractmethod
     def toarray(self) -> Array:
         """Return the entries as a dense array, which the caller must not change."""
@@ -127,6 +132,21 @@ class Sparse(Explicit):
         return self.matrix.toarray().T
 
 
+class SparseSum(Sparse):
+    """A sum that is formed only if something needs it whole."""
+
+    def __init__(self, terms: list[sparse.csr_array]) -> None:
+        self._terms, self.n = terms, terms[0].shape[0]
+
+    @property
+    def terms(self) -> list[Any]:
+        return self._terms
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        return sum(self._terms[1:], self._terms[0])
+
+
 class Products(Hessian):
     """A matrix known only through a function that returns a new array for each product."""
 
@@ -164,9 +184,22 @@ def with_entries(pattern: sparse.csr_array, entries: Array) -> sparse.csr_array:
     return matrix
 
 
+def absolute(matrix: Any) -> Any:
+    """Return ``abs(matrix)`` for an array or a CSR array."""
+    if isinstance(matrix, np.ndarray):
+        return np.abs(matrix)
+    return with_entries(matrix, np.abs(matrix.data))
+
+
+def row_norms(matrix: Any, units: Array) -> Array:
+    """Return the 2-norms of the rows of an array or a CSR array, with columns times `units`."""
+    squares = matrix**2 if isinstance(matrix, np.ndarray) else with_entries(matrix, matrix.data**2)
+    return np.sqrt(squares @ units**2)
+
+
 def scaled_entries(left: Array, matrix: Any, right: Array) -> Any:
     """Return an array or a CSR array with its rows and its columns multiplied."""
-    if not sparse.issparse(matrix):
+    if isinstance(matrix, np.ndarray):
         return left[:, None] * matrix * right
     entries = np.repeat(left, np.diff(matrix.indptr)) * matrix.data * right[matrix.indices]
     return with_entries(matrix, entries)

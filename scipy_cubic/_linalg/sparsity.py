@@ -1,5 +1,6 @@
 """Sparsity patterns: Boolean CSR arrays whose stored entries are the possible nonzeros."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -50,6 +51,18 @@ def row_indices(pattern: Pattern) -> Array:
     """Return the row of each entry, as ``pattern.indices`` holds its column."""
     rows = np.arange(pattern.shape[0], dtype=pattern.indices.dtype)
     return np.repeat(rows, row_lengths(pattern))
+
+
+def dense_rows_last(pattern: Pattern, ordering: Callable[[Pattern], Array]) -> Array:
+    """Apply `ordering` to all but the dense rows, on which it would take quadratic time."""
+    # AMD's threshold (Amestoy, Davis and Duff, 2004).
+    is_dense = row_lengths(pattern) > 10 * np.sqrt(pattern.shape[0])
+    if not is_dense.any():
+        return ordering(pattern)
+    others = np.flatnonzero(~is_dense)
+    if others.size:
+        others = others[ordering(pattern[others][:, others])]
+    return np.concatenate([others, np.flatnonzero(is_dense)])
 
 
 def _index_type(*counts: int) -> type:

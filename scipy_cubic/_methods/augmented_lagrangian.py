@@ -4,11 +4,13 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._iteration.constrained.steps import Variant, with_constraints
+from .._iteration.constrained.choice import Variant
+from .._iteration.constrained.steps import with_constraints
 from .._iteration.driver import solve
 from .._iteration.run import MakeStepper
 from .._problem import checks
 from .._problem.problem import read_problem
+from .._problem.refusals import refuse_keep_feasible
 from .arc import arc, arc_steps
 from .gradient_descent import gradient_descent, gradient_descent_steps
 from .trust_region import trust_region, trust_region_steps
@@ -68,6 +70,7 @@ def augmented_lagrangian(
     """
     make_stepper, newton_finish = read_inner(inner), checks.flag(newton_finish, "newton_finish")
     problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options)
+    refuse_keep_feasible(problem, "augmented_lagrangian")
     return solve(
         problem, with_constraints(make_stepper, Variant(True, NEWTON_FROM * newton_finish))
     )

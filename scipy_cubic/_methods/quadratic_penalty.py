@@ -4,10 +4,12 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._iteration.constrained.steps import Variant, with_constraints
+from .._iteration.constrained.choice import Variant
+from .._iteration.constrained.steps import with_constraints
 from .._iteration.driver import solve
 from .._problem import checks
 from .._problem.problem import read_problem
+from .._problem.refusals import refuse_keep_feasible
 from .arc import arc
 from .augmented_lagrangian import NEWTON_FROM, read_inner
 
@@ -61,6 +63,7 @@ def quadratic_penalty(
     """
     make_stepper, newton_finish = read_inner(inner), checks.flag(newton_finish, "newton_finish")
     problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options)
+    refuse_keep_feasible(problem, "quadratic_penalty")
     return solve(
         problem, with_constraints(make_stepper, Variant(False, NEWTON_FROM * newton_finish))
     )

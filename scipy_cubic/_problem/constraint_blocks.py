@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
 
-from .._linalg.convert import is_single, real_array
+from .._linalg.convert import SparseCopier, is_single, real_array
 from .._linalg.vectors import Array, all_finite
 from . import checks
 from .calls import Caller, UserFunction
@@ -25,7 +25,7 @@ class Block(Values):
     hess: UserFunction | None = None
 
     def __init__(self, given: LinearConstraint | NonlinearConstraint, name: str) -> None:
-        self.name = name
+        self.name, self._copier = name, SparseCopier(is_symmetric=False)
         lower, upper = (real_array(side, f"A limit of {name}") for side in (given.lb, given.ub))
         try:
             self.lower, self.upper, is_kept = np.broadcast_arrays(
@@ -44,11 +44,7 @@ class Block(Values):
                 "hold no number; lb <= ub is needed, with -inf or inf for no limit."
             )
         # As in SciPy, the flag means nothing for an equality.
-        if (is_kept & (self.lower < self.upper)).any():
-            raise ValueError(
-                f"{name} has keep_feasible=True, which this method honours for bounds only. "
-                "Use bounds, or method='trust-constr'."
-            )
+        self.is_kept = is_kept & (self.lower < self.upper)
 
     @property
     def limit_sizes(self) -> Array:
@@ -64,6 +60,20 @@ class Block(Values):
     def at_each(self, points: Iterable[Array]) -> Iterator[Array]:
         return map(self.values, points)
 
+    def _as_matrix(self, value: Any, m: int, n: int, name: str) -> Any:
+        """Return a float64 copy with shape ``(m, n)``. One row or column may come as a vector."""
+        matrix = value if sparse.issparse(value) else real_array(value, name)
+        if matrix.shape != (m, n):
+            lengths = [length for length in matrix.shape if length != 1]
+            is_empty = m == 0 and 0 in lengths
+            if lengths != [length for length in (m, n) if length != 1] and not is_empty:
+                raise ValueError(
+                    f"{name} has shape {matrix.shape}; ({m}, {n}) is needed for {m} values and "
+                    f"{n} variables."
+                )
+            matrix = matrix.reshape(m, n)
+        return self._copier(matrix, name) if sparse.issparse(matrix) else matrix
+
     def _set_size(self, m: int) -> None:
         if self.lower.size not in (1, m):
             raise ValueError(
@@ -71,12 +81,13 @@ class Block(Values):
                 "each value, is needed."
             )
         self.lower, self.upper = np.broadcast_to(self.lower, m), np.broadcast_to(self.upper, m)
+        self.is_kept = np.broadcast_to(self.is_kept, m)
 
 
 class LinearBlock(Block):
     def __init__(self, given: LinearConstraint, name: str, n: int) -> None:
         super().__init__(given, name)
-        self._matrix = _as_matrix(given.A, np.shape(given.A)[0], n, f"The matrix of {name}")
+        self._matrix = self._as_matrix(given.A, np.shape(given.A)[0], n, f"The matrix of {name}")
         if not has_finite_entries(self._matrix):
             raise ValueError(f"The matrix of {name} holds NaN or infinity; numbers are needed.")
         self._set_size(self._matrix.shape[0])
@@ -115,9 +126,12 @@ class NonlinearBlock(Block):
         elif not (given.hess is None or isinstance(given.hess, HessianUpdateStrategy)):
             checks.choice(given.hess, f"The hess of {name}", SCHEMES)
         self._is_sized = False
+        self._last: tuple[Array | None, Array] = None, np.zeros(0)
 
     def values(self, x: Array) -> Array:
-        return self._checked(self.fun(x))
+        if x is not self._last[0]:
+            self._last = x, self._checked(self.fun(x))
+        return self._last[1]
 
     def at_each(self, points: Iterable[Array]) -> Iterator[Array]:
         return map(self._checked, self.fun.each(((x,) for x in points), self._n))
@@ -129,7 +143,7 @@ class NonlinearBlock(Block):
         assert self.jac is not None
         value = self.jac(x)
         self._note_precision(value)
-        return _as_matrix(value, self.lower.size, x.size, f"The value of the jac of {self.name}")
+        return self._as_matrix(value, self.lower.size, x.size, f"The value of the jac of {self.name}")
 
     def _read_differencing(self, given: NonlinearConstraint, options: Options) -> None:
         scheme = checks.choice(given.jac or "2-point", f"The jac of {self.name}", SCHEMES)
@@ -172,22 +186,3 @@ class NonlinearBlock(Block):
 
 def has_finite_entries(matrix: Any) -> bool:
     return all_finite(matrix.data if sparse.issparse(matrix) else matrix)
-
-
-def _as_matrix(value: Any, m: int, n: int, name: str) -> Any:
-    """Return a float64 copy with shape ``(m, n)``. One row or column may come as a vector."""
-    matrix = value if sparse.issparse(value) else real_array(value, name)
-    if matrix.shape != (m, n):
-        lengths = [length for length in matrix.shape if length != 1]
-        is_empty = m == 0 and 0 in lengths
-        if lengths != [length for length in (m, n) if length != 1] and not is_empty:
-            raise ValueError(
-                f"{name} has shape {matrix.shape}; ({m}, {n}) is needed for {m} values and "
-                f"{n} variables."
-            )
-        matrix = matrix.reshape(m, n)
-    if sparse.issparse(matrix):
-        matrix = sparse.csr_array(matrix, copy=True)
-        matrix.data = real_array(matrix.data, name)
-        matrix.sum_duplicates()
-    return matrix

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from .._linalg.vectors import Array
+from .._linalg.convert import real_array
+from .._linalg.vectors import Array, all_finite
 from .calls import Caller
 from .constraint_blocks import Block, LinearBlock, NonlinearBlock
 from .options import Options
@@ -23,7 +24,7 @@ class Constraints:
         self._stack_limits()
 
     def values(self, x: Array) -> Array:
-        values = np.concatenate([block.values(x) for block in self.blocks])
+        values = _joined([block.values(x) for block in self.blocks])
         if not self._is_sized:
             self._is_sized = True
             self._stack_limits()
@@ -35,7 +36,32 @@ class Constraints:
 
     def per_row(self, values: Iterable[Any]) -> Array:
         """Repeat a value for each block over that block's rows."""
-        return np.repeat(list(values), [block.lower.size for block in self.blocks])
+        sizes = np.array([block.lower.size for block in self.blocks], int)
+        return np.repeat(list(values) or np.zeros(0, bool), sizes)
+
+    def name_rows(self, sizes: Array) -> str:
+        """Name the few rows with the largest `sizes`."""
+        rows = np.argsort(-sizes, kind="stable")[: min(3, np.count_nonzero(sizes > sizes.max() / 100))]
+        blocks = [self.blocks[each] for each in self.per_row(range(len(self.blocks)))[rows]]
+        return ", ".join(
+            f"row {row - block.rows.start} of {block.name} (by {sizes[row]:.3g})"
+            for row, block in zip(rows, blocks, strict=True)
+        )
+
+    def read_multipliers(self, given: Any) -> Array:
+        """Read a result's `v`. Its last array, for the bounds, follows from the others."""
+        if given is None:
+            return np.zeros(self.lower.size)
+        name, sizes = "initial_multipliers", [block.lower.size for block in self.blocks]
+        parts = [real_array(each, name).ravel() for each in given] if np.iterable(given) else []
+        found = [each.size for each in parts]
+        if sizes not in (found, found[:-1]) or not all(map(all_finite, parts)):
+            raise ValueError(
+                f"{name} has arrays of sizes {found}; a result's v is needed, with finite arrays "
+                f"of sizes {sizes}, and perhaps one more for the bounds."
+            )
+        y = _joined(parts[: len(sizes)])
+        return np.where(np.isfinite(np.where(y > 0, self.upper, self.lower)), y, 0.0)
 
     def excess(self, values: Array) -> Array:
         """Return how far each value is above its upper limit, or, negated, below its lower one."""
@@ -61,14 +87,18 @@ class Constraints:
                 appended += sides
             else:
                 inequalities += sides
-        return np.concatenate(equalities + inequalities + appended)
+        return _joined(equalities + inequalities + appended)
 
     def _stack_limits(self) -> None:
-        self.lower = np.concatenate([block.lower for block in self.blocks])
-        self.upper = np.concatenate([block.upper for block in self.blocks])
+        self.lower = _joined([block.lower for block in self.blocks])
+        self.upper = _joined([block.upper for block in self.blocks])
         ends = np.cumsum([block.lower.size for block in self.blocks]).tolist()
         for block, start, end in zip(self.blocks, [0, *ends], ends, strict=False):
             block.rows = slice(start, end)
+
+
+def _joined(parts: list[Array]) -> Array:
+    return np.concatenate(parts) if parts else np.zeros(0)
 
 
 def read_constraints(given: Any, n: int, caller: Caller, options: Options) -> Constraints | None:

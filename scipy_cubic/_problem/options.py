@@ -49,6 +49,7 @@ class Options:
     rng: Any = 0
     initial_trust_radius: float | None = None
     initial_weight: float | None = None
+    initial_multipliers: Any = None
     max_trust_radius: float = math.inf
     eta: float = 0.01
     # Not the user's: whether the method's theory allows an estimated Hessian, and whether the
@@ -111,6 +112,7 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     **dict.fromkeys(("maxiter", "maxfun"), _limit),
     **dict.fromkeys(("disp", "return_all", "history", "inexact", "discover"), checks.flag),
     **dict.fromkeys(("metric", "preconditioner", "hess_sparsity", "hess_inv0"), _unchanged),
+    "initial_multipliers": _unchanged,
     **dict.fromkeys(("eps", "finite_diff_rel_step"), _steps),
     "norm": lambda value, name: checks.number(value, name, -math.inf, closed=True),
     "maxcor": checks.positive_integer,

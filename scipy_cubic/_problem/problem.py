@@ -15,6 +15,7 @@ from .callback import Callback, read_callback
 from .calls import Caller, UserFunction
 from .constraints import Constraints, read_constraints
 from .functions import UserObjective
+from .kept_rows import ConfinedObjective, KeptRows
 from .options import SCHEMES, Options, read_options
 from .projection import Projection
 
@@ -42,6 +43,10 @@ class Problem:
     callback: Callback | None
     projection: Projection | None = None
 
+    @property
+    def kept(self) -> KeptRows | None:
+        return self.objective.kept if isinstance(self.objective, ConfinedObjective) else None
+
 
 def read_problem(
     fun: Callable[..., Any],
@@ -67,7 +72,12 @@ def read_problem(
     options.quasi_newton = quasi_newton
     args = args if isinstance(args, tuple) else (args,)
     box, caller = read_bounds(bounds, x.size), Caller(options)
-    objective = UserObjective(fun, jac, args, x.size, caller, options)
+    rows = read_constraints(constraints, x.size, caller, options)
+    is_confined = rows is not None and any(block.is_kept.any() for block in rows.blocks)
+    kind = ConfinedObjective if is_confined else UserObjective
+    objective = kind(fun, jac, args, x.size, caller, options)
+    if rows is not None and isinstance(objective, ConfinedObjective):
+        objective.kept = KeptRows(rows, box)
     if hess is not None:
         hess, hessp = _read_hess(hess, args, objective, caller), None
     elif hessp is not None:
@@ -78,7 +88,7 @@ def read_problem(
         hess,
         hessp,
         box,
-        read_constraints(constraints, x.size, caller, options),
+        rows,
         options,
         caller,
         read_callback(callback, caller),

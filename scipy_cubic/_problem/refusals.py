@@ -10,6 +10,14 @@ def refuse_constraints(problem: Problem, method: str) -> None:
         raise ValueError(f"{method} cannot honour constraints; use arc or augmented_lagrangian.")
 
 
+def refuse_keep_feasible(problem: Problem, method: str) -> None:
+    if problem.kept is not None:
+        raise ValueError(
+            f"{method} cannot honour keep_feasible=True, since a penalty needs violations; "
+            "use arc, trust_region or interior_point."
+        )
+
+
 def read_newton_problem(method: str, arguments: tuple, unused_options: Collection[str]) -> Problem:
     """Read the `arguments` of `read_problem` for a classical form of Newton's method.
 

@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.optimize import SR1, LinearConstraint, NonlinearConstraint, minimize
 
-from scipy_cubic import arc, augmented_lagrangian, newton, quadratic_penalty
+from scipy_cubic import arc, augmented_lagrangian, interior_point, newton, quadratic_penalty
 
 from .examples import DERIVATIVES, HS71_X, hs71, squares
 
-METHODS = pytest.mark.parametrize("method", [arc, augmented_lagrangian])
+METHODS = pytest.mark.parametrize("method", [arc, augmented_lagrangian, interior_point])
 TARGET = np.array([3.0, -2.0, 1.0, 5.0])
 # With x = (1, 0, 2, 4) and the gradient (-4, 4, 2, -2), each multiplier can be read off.
 SEPARATE = [

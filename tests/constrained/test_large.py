@@ -16,10 +16,10 @@ from scipy.optimize import (
 )
 from scipy.sparse.linalg import spsolve
 
-from scipy_cubic import arc, augmented_lagrangian
+from scipy_cubic import arc, augmented_lagrangian, interior_point
 from tests.problems import constrained_chain
 
-METHODS = pytest.mark.parametrize("method", [arc, augmented_lagrangian])
+METHODS = pytest.mark.parametrize("method", [arc, augmented_lagrangian, interior_point])
 
 
 def projection(target, **arguments):

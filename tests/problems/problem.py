@@ -19,3 +19,5 @@ class Problem:
     hessp: Callable | None = None
     bounds: Bounds | None = None
     constraints: tuple[NonlinearConstraint, ...] = ()
+    # Given a time limit, it returns a call that solves the same problem with Ipopt.
+    ipopt: Callable | None = None

@@ -5,6 +5,7 @@ import numpy as np
 from ..._derivatives.merit import Lagrangian
 from ..._derivatives.point import Point
 from ..._derivatives.program import Program
+from ..._linalg.forms import absolute
 from ..._linalg.vectors import Array, generic_direction, largest
 from ..probes import gradient_is_noise
 from .quadratic import QuadraticModel, Solution
@@ -22,7 +23,7 @@ def residual_noise(program: Program, model: QuadraticModel, solution: Solution) 
     """Return the error of each entry of the Lagrangian's gradient, in the model's units."""
     point, m = model.point, model.point.c.size
     to_model = model.scale / model.size
-    rows = np.abs(solution.v[:m]) @ abs(model.rows[:m])
+    rows = np.abs(solution.v[:m]) @ absolute(model.rows)
     noise = 10 * program.precision * (np.abs(model.g) + rows)
     noise += program.gradient_error(point, model.multipliers_of(solution)) * to_model
     # The multipliers spread one entry's error over the free variables of the active rows.
@@ -48,9 +49,17 @@ def is_kkt_within_noise(program: Program, point: Point) -> bool:
     """Tell whether the KKT conditions hold as well as the functions' own errors can show."""
     if not is_within_noise(program, point, program.constraints.gap(point.c, point.y), FEASIBLE):
         return False
-    floor = _first_order_errors(program, point, REACH).max(initial=0.0, where=point.residual != 0)
+    floor = residual_floor(program, point)
+    if (np.abs(point.residual) <= floor).all():
+        return True
     lagrangian = Lagrangian(program, 1.0, point.y, point)
-    return gradient_is_noise(lagrangian, lagrangian.origin(), floor / program.scale(point.x))
+    return gradient_is_noise(lagrangian, lagrangian.origin(), floor)
+
+
+def residual_floor(program: Program, point: Point) -> Array:
+    """Return the entries of the Lagrangian's gradient that need no further proof of being zero."""
+    errors = _first_order_errors(program, point, REACH)
+    return errors.max(initial=0.0, where=point.residual != 0) / program.scale(point.x)
 
 
 def is_nearly_stationary(program: Program, point: Point) -> bool:
@@ -60,7 +69,7 @@ def is_nearly_stationary(program: Program, point: Point) -> bool:
     """
     scale, tolerance = program.scale(point.x), 10 * program.precision**0.5
     residual = np.abs(point.residual) * scale
-    is_coupled = (np.abs(point.y) @ abs(point.jacobian) > 0) & (residual > 0)
+    is_coupled = (np.abs(point.y) @ point.slopes > 0) & (residual > 0)
     errors = 10 * _first_order_errors(program, point, tolerance)
     asked = 10 * max(
         program.problem.options.xtol or 0.0, LOCAL * bool(program.problem.options.ftol)
@@ -97,7 +106,7 @@ def _generic_move(program: Program, x: Array, length: float, variant: int) -> Ar
 def _first_order_errors(program: Program, point: Point, tolerance: float) -> Array:
     """Return the residual, times each variable's size, that errors in the gradients explain."""
     scale = program.scale(point.x)
-    rows = np.abs(point.y) @ abs(point.jacobian) * scale
+    rows = np.abs(point.y) @ point.slopes * scale
     # Huge multipliers that cancel each other must not excuse a residual.
     rows = np.minimum(rows, 100 * largest(point.g * scale))
     return tolerance * rows + program.gradient_error(point, point.y) * scale

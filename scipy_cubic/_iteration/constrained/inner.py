@@ -13,12 +13,14 @@ from ..._derivatives.merit import AugmentedLagrangian, MeritPoint
 from ..._derivatives.point import Point
 from ..._derivatives.program import Program
 from ..._linalg.forms import Dense, Hessian, Products, explicit
-from ..._linalg.saddle import is_dense_row
 from ..._linalg.vectors import Array
 from ..driver import advance
 from ..run import MakeStepper, Run
 from ..second_order import SecondOrder
 from ..termination import Stop
+
+
+_MOST_FILL = 40
 
 
 class InnerRun:
@@ -98,7 +100,10 @@ def _outer_products(rows: Any, weights: Array, beside: Hessian) -> list[Hessian]
     """Return terms that sum to ``rows.T @ diag(weights) @ rows``."""
     if not sparse.issparse(rows):
         return [explicit(rows.T * weights @ rows)]
-    is_dense = is_dense_row(rows)
+    # The longest rows stay apart, as many as it takes to keep the product's fill in bounds.
+    fills = np.diff(rows.indptr) ** 2.0
+    order, is_dense = np.argsort(fills), np.empty(fills.size, bool)
+    is_dense[order] = np.cumsum(fills[order]) > _MOST_FILL * (rows.nnz + rows.shape[1])
     thin, wide, wide_weights = rows[~is_dense], rows[is_dense], weights[is_dense]
     terms: list[Hessian] = [explicit(thin.T @ sparse.diags_array(weights[~is_dense]) @ thin)]
     if is_dense.any() and isinstance(beside, Dense):

@@ -32,7 +32,7 @@ class Proposal(NamedTuple):
     @property
     def residual(self) -> float:
         """The gradient of the Lagrangian, relative to the model's largest term."""
-        return largest(self.g + self.solution.v @ self.model.rows)
+        return largest(self.g + self.model.forces(self.solution.v))
 
     def multipliers_in_place(self) -> Array:
         """Return the multipliers for staying at the active rows' present values."""
@@ -68,7 +68,7 @@ def propose(
     if solution is None:
         return None
     solution = _with_less_shift(model, solution, radius)
-    residual, length = g + solution.v @ model.rows, largest(solution.u)
+    residual, length = g + model.forces(solution.v), largest(solution.u)
     is_slow = program.problem.options.gtol is None and previous_length / 5 < length <= _FLAT_STEP
     is_flat = is_slow and largest(residual) <= _FLAT_RESIDUAL
     is_noise = is_flat or (np.abs(residual) <= residual_noise(program, model, solution)).all()

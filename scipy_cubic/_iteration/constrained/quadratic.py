@@ -1,23 +1,23 @@
 """The quadratic model of the Lagrangian under linearized constraints and bounds."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..._derivatives.point import Point
 from ..._derivatives.program import Program
-from ..._linalg.cholesky import Factorizer
-from ..._linalg.forms import Explicit, Hessian, scaled_entries
-from ..._linalg.saddle import Saddle, make_saddle
-from ..._linalg.vectors import Array, all_finite, generic_direction, largest
+from ..._linalg.forms import Explicit, Hessian, absolute, row_norms, scaled_entries
+from ..._linalg.kkt import DUAL_REGULARIZATION, KKT, dense_saddle
+from ..._linalg.vectors import Array, all_finite, generic_direction, largest, norm
 
 LEAST_SHIFT = 1e-12
 _GREATEST_SHIFT = 1e3
 # Empirical: changing many rows at once is fast but may cycle, so it is tried only this often.
 _BOLD_CHANGES = 8
-_MAX_LARGE_CHANGES = 30
+_MAX_LARGE_CHANGES, _WINDOW = 30, 4
 
 
 class Solution(NamedTuple):
@@ -35,23 +35,23 @@ class Solution(NamedTuple):
 class QuadraticModel:
     """The model in units that give the variables, the Hessian and each row a size of about 1.
 
-    The bounds are rows too, after the constraints'.
+    The bounds follow the `rows` in all arrays of limits and multipliers.
     """
 
     def __init__(
-        self, program: Program, point: Point, hessian: Hessian, factorizer: Factorizer
+        self, program: Program, point: Point, hessian: Hessian, kkt: KKT
     ) -> None:
-        self._factorizer = factorizer
+        self._kkt, self._given = kkt, hessian
         self._program, self.point, self.scale = program, point, program.scale.reach(point.x)
         scale, box, constraints = self.scale, program.box, program.constraints
         if isinstance(hessian, Explicit):
-            self.gradient_changes = abs(hessian.matrix) @ scale
+            self.gradient_changes = absolute(hessian.matrix) @ scale
         else:
             self.gradient_changes = np.abs(hessian.dot(scale * generic_direction(scale.size)))
         self.size = max(largest(self.gradient_changes * scale), largest(point.g * scale)) or 1.0
         self.hessian = hessian.scaled(scale / math.sqrt(self.size))
         self.g = point.g * scale / self.size
-        lengths = np.sqrt((point.jacobian * point.jacobian) @ scale**2)
+        lengths = row_norms(point.jacobian, scale)
         excess = np.abs(constraints.excess(point.c))
         self.row_lengths = np.where(lengths > 0, lengths, np.where(excess > 0, excess, 1.0))
         self.rows = scaled_entries(1 / self.row_lengths, point.jacobian, scale)
@@ -62,11 +62,25 @@ class QuadraticModel:
         if box is not None:
             held = np.where(point.residual == 0, -(self.g + self.v @ self.rows), 0.0)
             held[~box.blocks(point.x, held)] = 0.0
-            self.rows = _with_identity(self.rows)
             self.lower = np.concatenate([self.lower, (box.lower - point.x) / scale])
             self.upper = np.concatenate([self.upper, (box.upper - point.x) / scale])
             self.v = np.concatenate([self.v, held])
             self.is_equality = np.concatenate([self.is_equality, box.is_fixed])
+
+    def values(self, u: Array) -> Array:
+        """Return the change of the rows and of the bounded variables."""
+        return self.rows @ u if self._program.box is None else np.concatenate([self.rows @ u, u])
+
+    def forces(self, v: Array) -> Array:
+        """Return the multipliers' part of the Lagrangian's gradient."""
+        m = self.point.c.size
+        return v @ self.rows if v.size == m else v[:m] @ self.rows + v[m:]
+
+    def normals(self, which: Array) -> Array:
+        """Return the marked rows and bounds as a dense array."""
+        m, rows = self.point.c.size, self.rows
+        rows = rows[which[:m]].toarray() if sparse.issparse(rows) else rows[which[:m]]
+        return np.vstack([rows, np.eye(self.g.size)[np.flatnonzero(which[m:])]])
 
     def step_of(self, solution: Solution) -> Array:
         """Return the step in the user's units, exactly onto each active bound."""
@@ -92,19 +106,23 @@ class QuadraticModel:
         centre = v
         sides = np.where(is_equality, 1.0, np.sign(v) * _largest(np.abs(v) * ~is_equality, 2 * n))
         v = np.where(sides != 0, v, 0.0)
-        is_small = self._program.is_dense
+        is_small, counts = self._program.is_dense, list[int]()
         for changes in range(_BOLD_CHANGES + 10 * n + 20 if is_small else _MAX_LARGE_CHANGES):
             solution = self._convex_solution(
                 g, np.where(sides > 0, upper, lower), sides, centre, shift
             )
             if solution is None:
                 return None
-            shift, values = solution.shift, self.rows @ solution.u
+            shift, values = solution.shift, self.values(solution.u)
             is_wrong = (solution.v * sides < 0) & ~is_equality
             excess = np.where(sides == 0, values - np.clip(values, lower, upper), 0.0)
             excess[np.abs(excess) <= 1e-15 + 1e-13 * largest(solution.u)] = 0.0
-            if not (is_wrong.any() or excess.any()):
+            counts.append(np.count_nonzero(is_wrong) + np.count_nonzero(excess))
+            if not counts[-1]:
                 return solution
+            # Each change of a large problem takes a factorization, so they must dwindle.
+            if not is_small and len(counts) > _WINDOW and counts[-1] > counts[-1 - _WINDOW] / 2:
+                break
             if is_wrong.any() and changes >= _BOLD_CHANGES and is_small:
                 fractions = np.where(is_wrong, v / (v - solution.v), np.inf)
                 v = v + fractions.min() * (solution.v - v)
@@ -120,38 +138,67 @@ class QuadraticModel:
         self, g: Array, targets: Array, sides: Array, centre: Array, shift: float
     ) -> Solution | None:
         """Solve with the rows `sides` as equalities, and a shift within a few times the least."""
-        m, v = self.point.c.size, np.where(sides != 0, centre, 0.0)
-        active, held = np.flatnonzero(sides[:m]), np.flatnonzero(sides[m:])
-        hessian, rows = self.hessian, self.rows if active.size == sides.size else self.rows[active]
+        m, n, is_active = self.point.c.size, g.size, sides != 0
+        u, v = np.zeros(n), centre * is_active
+        is_held = is_active[m:] if sides.size > m else np.zeros(n, bool)
         # Solving for the change of the multipliers undoes the dual regularization's bias.
-        a, b = -(g + v[active] @ rows), targets[active]
-        u, free, free_rows = np.zeros(g.size), np.delete(np.arange(g.size), held), rows
-        if held.size:
-            u[held] = targets[m + held]
-            a, b = (a - hessian.dot(u) if u.any() else a)[free], b - rows @ u
-            hessian, free_rows = hessian.restrict(free), rows[:, free]
-            hessian.precision = self.hessian.precision
-        system = make_saddle(hessian, free_rows, np.concatenate([a, b]), self._factorizer)
-        found, shift = self._solve_with_least_shift(system, shift)
+        right = np.concatenate([-(g + v[:m] @ self.rows), targets[:m]])
+        if has_held := is_held.any():
+            u[is_held] = targets[m:][is_held]
+            if u.any():
+                right -= np.concatenate([self.hessian.dot(u), self.rows @ u])
+        is_kept = np.concatenate([~is_held, is_active[:m]])
+        found, shift = self._with_least_shift(self._solver(is_kept, right), shift)
         if found is None or not all_finite(found):
             return None
-        u[free] = found[: free.size]
-        v[active] += found[free.size :]
-        if held.size:
-            v[m + held] = -(g + self.hessian.dot(u) + shift * u + v[active] @ rows)[held]
+        u += found[:n]
+        v[:m] += found[n:]
+        if has_held:
+            v[m:] = -(g + self.hessian.dot(u) + shift * u + v[:m] @ self.rows) * is_held
         return Solution(u, v, sides, shift)
 
-    def _solve_with_least_shift(self, system: Saddle, shift: float) -> tuple[Array | None, float]:
+    def _solver(self, is_kept: Array, right: Array) -> Callable[[float], Array | None]:
+        """Return the way to solve, for any shift, in the variables and rows that are kept."""
+        n, kkt = self.g.size, self._kkt
+        if not is_kept.any():
+            return lambda shift: np.zeros(right.size)
+        if self._program.is_dense and isinstance(self.rows, np.ndarray):
+            assert isinstance(self.hessian, Explicit)
+            free, rows = is_kept[:n].nonzero()[0], self.rows[is_kept[n:]]
+            matrix, rows = self.hessian.toarray().take(free, 0).take(free, 1), rows.take(free, 1)
+
+            def solve_small(shift: float) -> Array | None:
+                kkt.factorizer.count += 1
+                if (inverse := dense_saddle(matrix, rows, shift, DUAL_REGULARIZATION)) is None:
+                    return None
+                found = np.zeros(right.size)
+                found[is_kept] = inverse(right[is_kept])
+                return found
+
+            return solve_small
+        root, right = math.sqrt(self.size), np.where(is_kept, right, 0.0)
+        scale = np.concatenate([self.scale / root, root / self.row_lengths]) * is_kept
+        system, dropped = kkt.system(self._given, self.point.jacobian, scale), 1.0 - is_kept
+
+        def solve(shift: float) -> Array | None:
+            is_convex = system.factorize(dropped[:n] + shift, dropped[n:])
+            return system.solve(right, 1e-12 * norm(right)) if is_convex else None
+
+        return solve
+
+    def _with_least_shift(
+        self, solve: Callable[[float], Array | None], shift: float
+    ) -> tuple[Array | None, float]:
         check_time = self._program.problem.caller.check_time
         check_time()
-        if (found := system.solve(shift)) is not None:
+        if (found := solve(shift)) is not None:
             return found, shift
         low, high = shift, max(_GREATEST_SHIFT, shift)
         while high > 2 * low:
             check_time()
             middle = math.sqrt(low * high)
-            low, high = (low, middle) if system.is_convex(middle) else (middle, high)
-        return system.solve(2 * high), 2 * high
+            low, high = (middle, high) if solve(middle) is None else (low, middle)
+        return solve(2 * high), 2 * high
 
 
 def _largest(sizes: Array, count: int) -> Array:
@@ -162,7 +209,3 @@ def _largest(sizes: Array, count: int) -> Array:
     return is_marked
 
 
-def _with_identity(rows: Any) -> Any:
-    if sparse.issparse(rows):
-        return sparse.vstack([rows, sparse.eye_array(rows.shape[1], format="csr")], format="csr")
-    return np.vstack([rows, np.eye(rows.shape[1])])

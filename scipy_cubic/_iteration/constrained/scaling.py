@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._derivatives.point import Point
 from ..._derivatives.program import Program
+from ..._linalg.forms import row_norms
 from ..._linalg.vectors import Array, dot, generic_direction, largest
 
 _PROBE = 1e-2
@@ -16,14 +17,13 @@ class Scaling:
     """
 
     def __init__(self, program: Program, point: Point) -> None:
-        self._program, self._x, self._scale = program, point.x, program.scale.reach(point.x)
-        probe = program.step_from(point, _PROBE * self._scale * generic_direction(program.n))
+        self._program, self._origin, self.x = program, point.x, program.scale.reach(point.x)
+        probe = program.step_from(point, _PROBE * self.x * generic_direction(program.n))
         s = probe.x - point.x
         curvature = _finite(probe.f - point.f - dot(point.g, s)) / _PROBE**2
         curvatures = _finite(probe.c - point.c - point.jacobian @ s) / _PROBE**2
-        self.f = max(largest(point.g * self._scale), float(curvature) / program.n) or 1.0
-        jacobian = point.jacobian
-        slopes = np.sqrt((jacobian * jacobian) @ self._scale**2)
+        self.f = max(largest(point.g * self.x), float(curvature) / program.n) or 1.0
+        slopes = row_norms(point.jacobian, self.x)
         rows = np.maximum(
             np.maximum(slopes, curvatures), 0.1 * np.abs(program.constraints.excess(point.c))
         )
@@ -31,13 +31,13 @@ class Scaling:
 
     def hold_at(self, point: Point) -> bool:
         """Tell whether `point` is near enough for the sizes to mean something there."""
-        scale = np.minimum(self._scale, self._program.scale.reach(point.x))
-        return bool((np.abs(point.x - self._x) <= 2 * scale).all())
+        scale = np.minimum(self.x, self._program.scale.reach(point.x))
+        return bool((np.abs(point.x - self._origin) <= 2 * scale).all())
 
     def error(self, point: Point) -> float:
         """Return the largest of the KKT residuals, in these units."""
         gaps = self._program.constraints.gap(point.c, point.y) / self.c
-        return float(gaps.max(initial=largest(point.residual * self._scale) / self.f))
+        return float(gaps.max(initial=largest(point.residual * self.x) / self.f))
 
 
 def _finite(change: Array | float) -> Array:

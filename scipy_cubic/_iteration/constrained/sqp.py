@@ -7,6 +7,7 @@ import numpy as np
 from ..._derivatives.lagrangian_hessian import LagrangianHessian
 from ..._derivatives.point import Point
 from ..._derivatives.program import Program
+from ..._linalg.kkt import KKT
 from ..._linalg.vectors import dot, largest
 from ..._problem.status import Halt
 from ..run import Run
@@ -32,10 +33,11 @@ class Sqp:
         run: Run,
         program: Program,
         hessians: LagrangianHessian,
+        kkt: KKT,
         scaling: Scaling,
         may_move: bool,
     ) -> None:
-        self._run, self._program, self._hessians = run, program, hessians
+        self._run, self._program, self._hessians, self._kkt = run, program, hessians, kkt
         self._scaling, self._may_move, self.origin = scaling, may_move, run.state.point
         self._search = LineSearch(program)
         self._radius, self._length = _FIRST_RADIUS, math.inf if may_move else 0.0
@@ -72,18 +74,18 @@ class Sqp:
         return Halt.HANDOVER
 
     def model(self, point: Point) -> QuadraticModel:
-        factors = self._run.second_order.planner.factors
-        return QuadraticModel(self._program, point, self._hessians.at(point), factors)
+        return QuadraticModel(self._program, point, self._hessians.at(point), self._kkt)
 
     def restart(self) -> None:
         self._radius = max(self._radius, _FIRST_RADIUS)
 
     def sharpen_hessian(self, point: Point) -> bool:
         rows = None
-        if self._hessians.has_estimates and self._run.state.halt is not Halt.STALLED:
+        is_apt = self._hessians.has_estimates and self._program.is_dense
+        if is_apt and self._run.state.halt is not Halt.STALLED:
             # Only the directions that the active rows leave free need measuring.
             model = self.model(point)
-            rows = model.rows[strongly_active(self._program, model, model.v)]
+            rows = model.normals(strongly_active(self._program, model, model.v))
         return self._hessians.measure(point, rows) or self._verify(point)
 
     def newton_step(self, point: Point) -> Newton:
@@ -156,9 +158,8 @@ class Sqp:
             return False
         if not program.differentiate(trial):
             return False
-        factors = self._run.second_order.planner.factors
         model = QuadraticModel(
-            program, program.with_multipliers(trial, proposal.y), self._hessians.at(point), factors
+            program, program.with_multipliers(trial, proposal.y), self._hessians.at(point), self._kkt
         )
         following = propose(program, model, math.inf, math.inf)
         return following is not None and following.length < 0.9 * proposal.length

@@ -1,4 +1,4 @@
-"""The steps of a constrained run: SQP, and penalty rounds or a restoration where that fails."""
+"""The steps of a constrained run: SQP or interior ones, and penalty rounds where those fail."""
 
 import math
 from dataclasses import dataclass
@@ -6,39 +6,27 @@ from dataclasses import dataclass
 from ..._derivatives.lagrangian_hessian import LagrangianHessian
 from ..._derivatives.point import Point
 from ..._derivatives.program import is_finite
+from ..._linalg.kkt import KKT
 from ..._linalg.vectors import norm
 from ..._problem.status import LIMIT, UNBOUNDED, Halt
 from ..run import MakeStepper, Run, Stepper
 from ..state import Evidence, Newton, Saddle, Shape, Slope
 from ..steps.control import Radius
 from ..steps.regularized import RegularizedSteps
+from . import choice
 from .accuracy import is_kkt_within_noise
 from .augmented_lagrangian import Penalty
+from .choice import Variant
 from .escape import negative_curvature
 from .inner import InnerRun
 from .inside import moved_inside
+from .interior.steps import Interior
 from .restoration import Restoration
 from .scaling import Scaling
 from .sqp import Sqp
 
 # Empirical counts.
-_SETBACKS_BEFORE_RESTORING, _MAX_RESTORATIONS, _MAX_IDLE_ROUNDS = 3, 4, 6
-
-
-@dataclass(frozen=True)
-class Variant:
-    """Which method runs.
-
-    Attributes
-    ----------
-    has_multipliers
-        The merit function is the augmented Lagrangian, and not the quadratic penalty.
-    newton_from
-        The scaled KKT error from which on SQP steps are taken.
-    """
-
-    has_multipliers: bool = True
-    newton_from: float = math.inf
+_SETBACKS_BEFORE_RESTORING, _MAX_RESTORATIONS, _MAX_IDLE_ROUNDS, _MAX_INTERIORS = 3, 4, 6, 2
 
 
 def with_constraints(inner: MakeStepper, variant: Variant | None = None) -> MakeStepper:
@@ -66,23 +54,42 @@ class ConstrainedSteps(Stepper):
         self._units = run.program.scale.units
         self._lowest_error = self._lowest_f = math.inf
         self._idle_rounds = self._restorations = 0
-        self._phase: InnerRun | Restoration | None = None
+        self._phase: InnerRun | Restoration | Interior | None = None
+        self._kkt = KKT(run.second_order.planner.factors)
+        self._interiors_left = _MAX_INTERIORS * choice.may_use_interior(run.program, variant)
+        self._is_warm = run.options.initial_multipliers is not None
         self._begin_sqp()
+        if self._interiors_left and choice.starts_inside(run.program, run.source, run.state.point, variant):
+            self._begin_interior()
 
     def advance(self, point: Point) -> Point | Halt:
+        outcome, phase = self._advance(), self._phase
+        if isinstance(outcome, Point):
+            is_inside = isinstance(phase, Interior)
+            self.weight = phase.mu if isinstance(phase, Interior) else self.weight
+            rounds = "augmented_lagrangian" if self._variant.has_multipliers else "quadratic_penalty"
+            name = "interior_point" if is_inside else "sqp" if phase is None else rounds
+            if name not in self._run.kinds and not isinstance(phase, Restoration):
+                self._run.kinds.append(name)
+        return outcome
+
+    def _advance(self) -> Point | Halt:
         state = self._state
-        if (
-            state.has_run_away
-            and not state.was_feasible
-            and not isinstance(self._phase, Restoration)
-        ):
+        if state.has_run_away and not (state.was_feasible or isinstance(self._phase, Restoration)):
             # So far out, rounding hides any violation, so feasibility is sought near the start.
             self._begin_restoration(state.start)
         if isinstance(self._phase, Restoration):
             if (outcome := self._phase.advance()) is not Halt.HANDOVER:
                 return outcome
             state.was_feasible = True
-            self._begin_round(state.point)
+            self._begin_fallback()
+        if isinstance(interior := self._phase, Interior):
+            if (outcome := interior.advance()) is not Halt.HANDOVER:
+                return outcome
+            if interior.is_infeasible:
+                self._begin_restoration(state.point, state.best, *[state.start] * self._program.is_dense)
+                return self._advance()
+            self._begin_sqp()
         if isinstance(self._phase, InnerRun) and (found := self._continue_round(self._phase)):
             return found
         return self._sqp.advance(state.point)
@@ -91,7 +98,9 @@ class ConstrainedSteps(Stepper):
         self._run.second_order.observe(old, new)
 
     def restart(self, *, is_recalibrated: bool) -> None:
-        if self._program.scale.units is not self._units:
+        if isinstance(self._phase, Interior):
+            self._phase.resume()
+        elif self._program.scale.units is not self._units:
             self._units, self._penalty.scaling = (
                 self._program.scale.units,
                 Scaling(self._program, self._state.point),
@@ -105,16 +114,22 @@ class ConstrainedSteps(Stepper):
         return self._sqp.sharpen_hessian(point)
 
     def newton_step(self, point: Point) -> Newton:
-        return self._sqp.newton_step(point)
+        return (self._phase if isinstance(self._phase, Interior) else self._sqp).newton_step(point)
 
     def is_within_error(self, point: Point) -> bool:
+        if isinstance(self._phase, Interior):
+            return self._phase.is_within_error
         return is_kkt_within_noise(self._program, point)
 
     def escape(self, point: Point) -> Point | Saddle:
         """Return a point beside a saddle point or a maximum that is lower in the merit function."""
         program, penalty = self._program, self._penalty
         start = self._run.second_order.rng().standard_normal(program.n)
-        if (s := negative_curvature(program, self._sqp.model(point), start)) is None:
+        if isinstance(self._phase, Interior):
+            s = self._phase.negative_curvature(point, start)
+        else:
+            s = negative_curvature(program, self._sqp.model(point), start)
+        if s is None:
             return Saddle.NONE
         merit = penalty.merit(point, point.y)
         level = merit.point(point).f
@@ -133,6 +148,9 @@ class ConstrainedSteps(Stepper):
         state, evidence = self._state, self._state.evidence
         if evidence.slope is Slope.CONTRADICTS or evidence.saddle is Saddle.BLOCKED:
             return None
+        if isinstance(self._phase, Interior) and not (state.start.is_feasible and point.f > state.start.f):
+            self._begin_sqp()
+            return self
         was_stationary = evidence.slope is not None or evidence.saddle is not None
         if not (was_stationary and state.start.is_feasible and point.f > state.start.f):
             point = self._better(self._sqp.origin, point)
@@ -141,6 +159,7 @@ class ConstrainedSteps(Stepper):
             point, self._idle_rounds = state.best, self._idle_rounds + 4
             self._penalty.forget()
             self._penalty.weight *= 100
+            self._interiors_left = 0
         # Without SQP, an idle round is all that has failed.
         if self._idle_rounds >= _MAX_IDLE_ROUNDS * (1 if self._variant.newton_from else 2):
             return None
@@ -148,7 +167,7 @@ class ConstrainedSteps(Stepper):
         if self._penalty.setbacks >= _SETBACKS_BEFORE_RESTORING:
             self._begin_restoration(state.point, state.best, state.start)
         else:
-            self._begin_round(state.point)
+            self._begin_fallback()
         return self
 
     def polished(self, point: Point) -> Point:
@@ -164,7 +183,22 @@ class ConstrainedSteps(Stepper):
         )
         self._phase, self._sqp = (
             None,
-            Sqp(self._run, self._program, self._hessians, scaling, may_move),
+            Sqp(self._run, self._program, self._hessians, self._kkt, scaling, may_move),
+        )
+
+    def _begin_fallback(self) -> None:
+        if self._interiors_left:
+            self._begin_interior()
+        else:
+            self._begin_round(self._state.point)
+
+    def _begin_interior(self) -> None:
+        point, is_warm = self._state.point, self._is_warm
+        self._interiors_left, self._is_warm = self._interiors_left - 1, False
+        if not self._penalty.scaling.hold_at(point):
+            self._penalty.scaling = Scaling(self._program, point)
+        self._phase = Interior(
+            self._run, self._program, self._hessians, self._kkt, self._penalty.scaling, is_warm=is_warm
         )
 
     def _begin_round(self, point: Point) -> None:

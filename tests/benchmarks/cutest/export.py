@@ -44,8 +44,12 @@ def select_sets():
     }
 
 
+def find_problem(name):
+    return next(problem for problem in _sif2jax().problems if problem.name == name)
+
+
 def export_problem(name):
-    problem = next(problem for problem in _sif2jax().problems if problem.name == name)
+    problem = find_problem(name)
     x0, unravel = ravel_pytree(problem.y0)
     x0 = _flat(x0)
     arguments = problem.args

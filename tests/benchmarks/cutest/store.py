@@ -1,15 +1,9 @@
 """Where the exported CUTEst functions are kept, and how one is read back."""
 
-import os
-from importlib.metadata import version
-from pathlib import Path
-
 import jax
 import numpy as np
 
-_USER_CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"))
-_ROOT = Path(os.environ.get("SCIPY_CUBIC_BENCH_CACHE", _USER_CACHE / "scipy-cubic"))
-DIRECTORY = _ROOT / f"sif2jax-{version('sif2jax')}-jax-{version('jax')}"
+from ..cache import DIRECTORY
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)

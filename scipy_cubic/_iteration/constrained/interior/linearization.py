@@ -1,0 +1,108 @@
+"""The barrier problem's optimality conditions at one iterate, and their Newton step."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._linalg.forms import Hessian
+from ...._linalg.kkt import KKT
+from ...._linalg.vectors import Array, all_finite, dot, largest, norm
+from .barrier import Barrier, Iterate
+
+
+class Direction(NamedTuple):
+    w: Array
+    y: Array
+    d: Array
+    z: Array
+
+
+class Linearization:
+    """With a `softness` ν, the problem is the restoration's: to minimize ``‖violations‖² / 2ν``.
+
+    Attributes
+    ----------
+    gradient, dual
+        The Lagrangian's gradient in w, without and with the sides' multipliers.
+    primal, violation
+        The rows' distances from their slacks, and the largest.
+    mean
+        The mean product of a side's distance and multiplier.
+    infeasibility, error
+        The largest residual, without and with `mean`. Huge multipliers are discounted by `size`.
+    """
+
+    def __init__(self, barrier: Barrier, iterate: Iterate, softness: float) -> None:
+        n, point, self.primal = barrier.n, iterate.point, barrier.violations(iterate)
+        if softness:
+            iterate, self.primal = iterate._replace(y=self.primal / softness), 0 * self.primal
+        self.barrier, self.iterate, self.softness = barrier, iterate, softness
+        _, _, y, d, z = iterate
+        slopes = barrier.multipliers(y) @ point.jacobian + (0.0 if softness else point.g)
+        self.gradient = np.concatenate([slopes * barrier.units[:n] / barrier.size, -y])
+        self.gradient *= barrier.is_free
+        self.dual = self.gradient - barrier.gathered(barrier.sign * z)
+        self.violation = largest(self.primal) if y.size else 0.0
+        self.mean = dot(d, z) / d.size if d.size else 0.0
+        self.size = max(1.0, float(np.abs(y).sum() + z.sum()) / (y.size + z.size or 1) / 100)
+        self.infeasibility = max(largest(self.dual) / self.size, self.violation)
+        self.error = max(self.infeasibility, self.mean / self.size)
+
+    def load(self, kkt: KKT, hessian: Hessian) -> None:
+        barrier, (point, _, y, d, z) = self.barrier, self.iterate
+        # Large multipliers would make the dual regularization felt, so the objective is scaled down.
+        self.weight = 16.0 ** int(math.log(min(np.abs(y).max(initial=1.0), 1e100), 16) / 2)
+        self._hessian = hessian
+        self._system = kkt.system(hessian, point.jacobian, barrier.scale(self.weight))
+        self._ratios = z / d
+        self._stiffness = barrier.gathered(self._ratios)
+        self._stiffness[: barrier.n] += ~barrier.is_free[: barrier.n]
+
+    def factorize(self, shift: float) -> bool:
+        """Add `shift` to the Hessian. Return whether the inertia is right."""
+        n, stiffness, weight = self.barrier.n, self._stiffness + shift, self.weight
+        self._compliance = self.barrier.is_free[n:] / np.maximum(stiffness[n:], 1e-30)
+        rows = (self._compliance + self.softness) * weight
+        return self._system.factorize(stiffness[:n] / weight, rows)
+
+    @property
+    def tolerance(self) -> float:
+        """The residual that a solve may leave: one that spoils no rate of convergence."""
+        rate = min(max(self.error, 1e-6), 1.0) ** 0.5
+        primal = norm(self.primal) if self.violation else 0.0
+        return min(1e-3 * min(self.error, 1e-2) * rate, 1e-2 * primal + 1e-5 * self.mean)
+
+    def direction(
+        self, products: Array | float, tolerance: float, primal: Array | None = None
+    ) -> Direction | None:
+        """Return the Newton step to ``d * z = products``, from a system without the slacks."""
+        barrier, iterate, n = self.barrier, self.iterate, self.barrier.n
+        forces = products / iterate.d
+        right = barrier.gathered(barrier.sign * forces) - self.gradient
+        free_slacks = right[n:] * self._compliance
+        right[n:] = free_slacks - (self.primal if primal is None else primal)
+        right[:n] /= self.weight
+        if (w := self._system.solve(right, tolerance)) is None or not all_finite(w):
+            return None
+        y = w[n:] * self.weight
+        w[n:] = free_slacks + y * self._compliance
+        d = barrier.sign * w.take(barrier.index)
+        return Direction(w, y, d, forces - iterate.z - self._ratios * d)
+
+    def response(self, force: Array) -> Array | None:
+        """Return the move of x, along the rows, that `force` causes."""
+        right = np.concatenate([force / self.weight, np.zeros(self.primal.size)])
+        found = self._system.solve(right, 1e-8 * norm(right))
+        return None if found is None else found[: force.size]
+
+    def curvature(self, u: Array, *, with_barrier: bool) -> float:
+        s = u * self.barrier.scale(1.0)[: u.size]
+        barrier = dot(u, self._stiffness[: u.size] * u) if with_barrier else 0.0
+        return (dot(s, self._hessian.dot(s)) + barrier) / (dot(u, u) or 1.0)
+
+
+def longest_fraction(values: Array, changes: Array, share: float = 1.0) -> float:
+    """Return how much of `changes`, at most all, takes no more than `share` of any value."""
+    fastest = -float((changes / values).min(initial=0.0))
+    return share / fastest if fastest > share else 1.0

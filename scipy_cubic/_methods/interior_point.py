@@ -1,0 +1,59 @@
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from .._iteration.constrained.choice import Variant
+from .._iteration.constrained.steps import with_constraints
+from .._iteration.driver import solve
+from .._problem.constraints import Constraints
+from .._problem.problem import read_problem
+from .arc import arc_steps
+
+
+def interior_point(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: tuple = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    **options: Any,
+) -> OptimizeResult:
+    """Minimize under bounds and constraints by a primal-dual interior-point method.
+
+    Each step is a regularized Newton step on the KKT system of a log-barrier problem, so its cost
+    does not depend on how many inequalities are active. The last step lands on the active bounds.
+    `arc` chooses between these steps and active-set ones by itself. With neither bounds nor
+    constraints there is no barrier, and this method is `arc`.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp, bounds, constraints, callback
+        As in `arc`. `x0` may lie on or outside the bounds.
+    **options
+        The :doc:`shared options </options>`, such as ``initial_multipliers``.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        See :doc:`/constraints`. Its ``weight`` is the barrier parameter.
+
+    Examples
+    --------
+    >>> from scipy.optimize import NonlinearConstraint, minimize
+    >>> from scipy_cubic import interior_point
+    >>> disc = NonlinearConstraint(lambda x: x @ x, 0, 1)
+    >>> result = minimize(sum, [0.0, 0.0], bounds=[(-0.6, 1), (-1, 1)], constraints=disc,
+    ...                   method=interior_point)
+    >>> result.x.round(6).tolist()
+    [-0.6, -0.8]
+    """
+    problem = read_problem(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options)
+    if problem.constraints is None and problem.box is not None:
+        problem.constraints = Constraints([])
+    return solve(problem, with_constraints(arc_steps, Variant(is_interior=True)))

@@ -1,0 +1,113 @@
+"""The inequalities with ``keep_feasible=True``, outside of which the objective is never called."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
+
+from .._linalg.vectors import EPS, Array, all_finite
+from .box import Box
+from .constraints import Constraints
+from .functions import UserObjective
+
+_MAX_ROUNDS = 8
+# A parabola through the values at 1, 2 and 3 has this combination of them at 0.
+_EXTRAPOLATION = 3.0, -3.0, 1.0
+
+
+class KeptRows:
+    """Finds points inside, by the rows' Jacobian at the last point that had one."""
+
+    def __init__(self, constraints: Constraints, box: Box | None) -> None:
+        self._blocks = [block for block in constraints.blocks if block.is_kept.any()]
+        self._box, self._jacobian, self._scale = box, None, np.zeros(0)
+
+    def follow(self, jacobian: Any, scale: Array) -> None:
+        rows = [np.flatnonzero(block.is_kept) + block.rows.start for block in self._blocks]
+        self._jacobian, self._scale = jacobian[np.concatenate(rows)], scale
+
+    def require(self, x0: Array) -> None:
+        for block in self._blocks:
+            values = block.values(x0)
+            is_outside = block.is_kept & ~((block.lower <= values) & (values <= block.upper))
+            if is_outside.any():
+                i = int(is_outside.argmax())
+                raise ValueError(
+                    f"x0 is infeasible: row {i} of {block.name} has keep_feasible=True, and its "
+                    f"value {values[i]:g} is outside ({block.lower[i]:g}, {block.upper[i]:g}). "
+                    "A start that meets it is needed."
+                )
+
+    def inside(self, x: Array, count: int = 1) -> list[Array]:
+        """Return ``[x]`` if it is inside, or else `count` points ``x + k s`` that are, if found.
+
+        The move s takes each violated row as far inside as it was outside.
+        """
+        if not (excess := self._excess(x)).any():
+            return [x]
+        wanted = np.zeros(excess.size)
+        for attempt in range(_MAX_ROUNDS):
+            if self._jacobian is None or not all_finite(excess):
+                break
+            rounding = 4**attempt * EPS * (abs(self._jacobian) @ np.abs(x))
+            wanted = wanted - 2 * excess - np.sign(excess) * rounding
+            s = self._least_move(x, wanted, count)
+            points = [x + k * s for k in range(1, count + 1)]
+            points = points if self._box is None else list(map(self._box.clip, points))
+            for point in points:
+                if (excess := self._excess(point)).any():
+                    break
+            else:
+                return points
+        return []
+
+    def _excess(self, x: Array) -> Array:
+        parts = ((block.values(x), block) for block in self._blocks)
+        return np.concatenate(
+            [(c - np.clip(c, block.lower, block.upper))[block.is_kept] for c, block in parts]
+        )
+
+    def _least_move(self, x: Array, wanted: Array, count: int) -> Array:
+        """Change the rows by `wanted`, with the variables that have room for `count` such moves."""
+        assert self._jacobian is not None
+        rows, scale, box = sparse.csr_array(self._jacobian[wanted != 0]), self._scale, self._box
+        for _ in range(_MAX_ROUNDS):
+            matrix = rows.multiply(scale).tocsr()
+            weights = 1 / np.maximum(abs(matrix).sum(axis=1), 1e-300)
+            right = wanted[wanted != 0] * weights
+            size = np.abs(right).max()
+            s = lsqr(matrix.multiply(weights[:, None]).tocsr(), right / size, iter_lim=100)[0]
+            s *= size * scale
+            if box is None or (fits := box.clip(x + count * s) == x + count * s).all():
+                break
+            scale = scale * fits
+        return np.nan_to_num(s)
+
+
+class ConfinedObjective(UserObjective):
+    """Differences and probes that reach outside get values that are extrapolated from inside."""
+
+    kept: KeptRows
+
+    def value(self, x: Array) -> float:
+        return float(self._extended(super().value, x, math.inf))
+
+    def at_each(self, points: Iterable[Array]) -> Iterator[float]:
+        return map(self.value, points)
+
+    def gradient(self, x: Array) -> Array:
+        return self._extended(super().gradient, x, np.full(x.size, math.nan))
+
+    def gradients(self, points: Iterable[Array]) -> Iterator[Array]:
+        for x in points:
+            # A complex step does not move.
+            yield from super().gradients([x]) if np.iscomplexobj(x) else [self.gradient(x)]
+
+    def _extended(self, function: Callable[[Array], Any], x: Array, missing: Any) -> Any:
+        points = self.kept.inside(x, len(_EXTRAPOLATION))
+        if len(points) < 2:
+            return function(x) if points else missing
+        return sum(w * function(each) for w, each in zip(_EXTRAPOLATION, points, strict=True))

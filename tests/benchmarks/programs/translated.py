@@ -1,0 +1,39 @@
+"""CUTEst's large constrained problems, translated from sif2jax once and kept in the cache."""
+
+import casadi
+import numpy as np
+
+from ..cache import DIRECTORY
+from ..isolation import Worker
+from .symbolic import Model
+
+_LISTED = """DTOC1NA DTOC2 DTOC4 DTOC5 DTOC6 GOULDQP3 HAGER1 HAGER4 HYDROELL JUNKTURN LUKVLE1
+LUKVLE3 LUKVLE7 LUKVLE10 LUKVLE13 LUKVLI1 LUKVLI3 LUKVLI5 LUKVLI10 LUKVLI13 OPTCDEG2 OPTMASS
+ORTHREGD QPBAND QPNBAND READING1 READING2 TABLE1 TRAINF YAO"""
+NAMES = _LISTED.split()
+_FOLDER = DIRECTORY / "programs"
+
+
+def available_names():
+    if missing := [name for name in NAMES if not (_FOLDER / f"{name}.npz").exists()]:
+        with Worker() as worker:
+            worker.call(_translate, missing, timeout=3600)
+    return NAMES
+
+
+def read(name):
+    with np.load(_FOLDER / f"{name}.npz") as arrays:
+        function = casadi.Function.load(str(_FOLDER / f"{name}.casadi"))
+        return Model(function, arrays["x0"], tuple(arrays["bounds"]), tuple(arrays["limits"]))
+
+
+def _translate(names):
+    # Imported here, since JAX and sif2jax take over a minute.
+    from ..cutest.export import find_problem
+    from .from_jax import translate
+
+    _FOLDER.mkdir(parents=True, exist_ok=True)
+    for name in names:
+        model = translate(find_problem(name))
+        model.function.save(str(_FOLDER / f"{name}.casadi"))
+        np.savez(_FOLDER / f"{name}.npz", x0=model.x0, bounds=model.bounds, limits=model.limits)
