@@ -36,12 +36,14 @@ class Sampled:
         self.derivative = (
             None if function.scheme is None else Differences(function, noise, scale, box, n)
         )
-        # The complex step is as good as a given derivative.
-        self.differences = None if function.scheme == "cs" else self.derivative
         self.is_constant, self._is_resolved = False, True
         self._spacing = 0.0
         self._measured: Point | None = None
         self._found = np.zeros((3, 0))
+
+    @property
+    def differences(self) -> Differences | None:
+        return None if self.derivative is None or self.derivative.is_exact else self.derivative
 
     @property
     def rows(self) -> slice | None:

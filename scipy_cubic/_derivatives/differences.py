@@ -1,6 +1,7 @@
 """The derivative of the objective or of a constraint from its values, as exact as the run needs."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,13 @@ from scipy import sparse
 
 from .._linalg.colouring import column_groups
 from .._linalg.convert import NotFiniteError, refuse_if_too_large
+from .._linalg.forms import scaled_entries
 from .._linalg.sparsity import row_indices
 from .._linalg.vectors import EPS, Array, all_finite, dot
 from .._problem.box import Box
 from .._problem.functions import Values
 from .conjugate import ConjugateLines
+from .linear_rows import LinearRows
 from .lines import WALL, Lines, extrapolated, parabola
 from .noise import Noise
 from .scale import Scale
@@ -20,6 +23,7 @@ from .survey import Survey
 
 # A forward difference says something about a slope only if it is this many times the noise.
 _SIGNAL = 10.0
+_BATCH_ENTRIES = 2**21
 
 
 class Differences:
@@ -40,6 +44,10 @@ class Differences:
         self.scheme, self.count = function.scheme, 0
         self.axes = np.arange(n) if box is None else np.flatnonzero(~box.is_fixed)
         self._groups = None if function.pattern is None else column_groups(function.pattern)
+        self._pattern = function.pattern
+        is_free = function.absolute_step is None and function.relative_step is None
+        is_apt = function.rows is not None and self.scheme != "cs" and is_free
+        self._linear = LinearRows(function, scale, box) if is_apt else None
         self.conjugate: ConjugateLines | None = None
         self._share: float | None = None
         # The forward and the central intervals over the scale, once a survey has chosen them.
@@ -54,6 +62,13 @@ class Differences:
         return self.scheme == "2-point"
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the result is as good as a given derivative."""
+        linear = self._linear
+        is_linear = linear is not None and linear.matrix is not None and linear.is_linear.all()
+        return self.scheme == "cs" or bool(is_linear)
+
+    @property
     def is_fitted(self) -> bool:
         return self._ratios is not None
 
@@ -65,11 +80,18 @@ class Differences:
     def at(self, x: Array, value: Array) -> Any:
         """Return a row for each value: an array, or a CSR array if a pattern is given."""
         self.count += 1
+        if self._groups is None:
+            refuse_if_too_large(
+                32.0 * x.size * value.size, "A difference Jacobian", "Give its jac or its sparsity."
+            )
+        linear = self._linear_rows(x, value) if self._linear else None
+        if linear and linear.is_linear.all():
+            return linear.matrix
         if self._groups is not None:
-            return self._by_groups(x, value)
-        refuse_if_too_large(
-            32.0 * x.size * value.size, "A difference Jacobian", "Give its jac or its sparsity."
-        )
+            others = self._by_groups(x, value, self.intervals(x), self._slopes)
+            if linear is None:
+                return others
+            return others + scaled_entries(1.0 * linear.is_linear, linear.matrix, np.ones(x.size))
         if self.conjugate and not self.conjugate.fit_at(x):
             self.conjugate = self._survey = None
         if self._survey is not None and x is self._x:
@@ -78,11 +100,47 @@ class Differences:
             slopes = self._slopes(self.lines(x, value), self.intervals(x))
         if self.conjugate:
             return (self.conjugate.dual @ slopes).T
-        if self.axes.size == x.size:
+        return self._by_variable(slopes, x.size)
+
+    def _by_variable(self, slopes: Array, n: int) -> Array:
+        if self.axes.size == n:
             return slopes.T
-        derivative = np.zeros((value.size, x.size))
+        derivative = np.zeros((slopes.shape[1], n))
         derivative[:, self.axes] = slopes.T
         return derivative
+
+    def _linear_rows(self, x: Array, value: Array) -> LinearRows | None:
+        """Return the linear rows, for as long as they spare most of the calls."""
+        linear, pattern = self._linear, self._function.pattern
+        assert linear is not None
+
+        def forward(lines: Lines, intervals: Array) -> Array:
+            offsets, changes = lines.forward(intervals, np.inf)
+            return changes / offsets[:, None]
+
+        def slopes(intervals: Array) -> Any:
+            if pattern is not None:
+                return self._by_groups(x, value, intervals[self.axes], forward)
+            return self._by_variable(forward(self.lines(x, value), intervals[self.axes]), x.size)
+
+        if linear.matrix is None:
+            lengths = np.ones(value.size) if pattern is None else np.diff(pattern.indptr)
+            is_dear = lengths >= lengths.max(initial=0) / 4
+            if self.axes.size and linear.find(x, value, is_dear, slopes):
+                if pattern is not None and not linear.is_linear.all():
+                    self._regroup(sparse.diags_array(1.0 * ~linear.is_linear) @ pattern)
+                return linear
+        elif linear.hold_at(x, value):
+            return linear
+        self._linear = None
+        if self._pattern is not pattern:
+            self._regroup(pattern)
+        return None
+
+    def _regroup(self, pattern: sparse.csr_array) -> None:
+        self._pattern = pattern
+        pattern.sort_indices()
+        self._groups = column_groups(pattern)
 
     def lines(self, x: Array, value: Array) -> Lines:
         directions = self.conjugate.rows if self.conjugate else self.axes
@@ -147,7 +205,7 @@ class Differences:
         result, weights = np.zeros(x.size), np.abs(weights)
         if self.conjugate:
             return np.abs(self.conjugate.dual) @ self.errors(x, size) @ weights
-        if (pattern := self._function.pattern) is None:
+        if (pattern := self._pattern) is None:
             result[self.axes] = self.errors(x, size) @ weights
         else:
             deviations = weights * self._noise.deviation(size, self._function.precision)
@@ -237,9 +295,11 @@ class Differences:
                 )
         return offsets, changes
 
-    def _by_groups(self, x: Array, value: Array) -> sparse.csr_array:
+    def _by_groups(
+        self, x: Array, value: Array, steps: Array, slopes_on: Callable[[Lines, Array], Array]
+    ) -> sparse.csr_array:
         """Move all variables of a group at once, since no row has two of them."""
-        pattern, box, axes, steps = self._function.pattern, self._box, self.axes, self.intervals(x)
+        pattern, box, axes = self._pattern, self._box, self.axes
         assert self._groups is not None
         if box is not None:
             above, below = (box.upper - x)[axes] / 4, (x - box.lower)[axes] / 4
@@ -250,6 +310,12 @@ class Differences:
             1 / steps,
         )
         rows = sparse.csr_array((steps, (groups[axes], axes)), shape=(groups.max() + 1, x.size))
-        slopes = self._slopes(Lines(self._function, x, value, box, rows), np.ones(rows.shape[0]))
-        entries = slopes[groups[pattern.indices], row_indices(pattern)] * inverse[pattern.indices]
+        entries, owners, places = np.zeros(pattern.nnz), groups[pattern.indices], row_indices(pattern)
+        # A dense row needs a group for each variable, whose slopes must not be held all at once.
+        batch = max(_BATCH_ENTRIES // (value.size + 1), 1)
+        for first in range(0, rows.shape[0], batch):
+            lines = Lines(self._function, x, value, box, rows[first : first + batch])
+            which = np.flatnonzero((first <= owners) & (owners < first + batch))
+            entries[which] = slopes_on(lines, np.ones(lines.count))[owners[which] - first, places[which]]
+        entries *= inverse[pattern.indices]
         return sparse.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)

@@ -19,8 +19,11 @@ from .objective import Function
 from .point import Point
 from .products import DifferenceProducts
 from .program import Program
+from .row_hessians import MOST_GROUPS, RowHessians
 
 _MAX_ESTIMATED_ORDER, _MAX_ESTIMATED_ENTRIES = 1000, 10**7
+# Empirical: beyond this many entries, updating estimates takes longer than a few Jacobians do.
+_CHEAP_ESTIMATED_ENTRIES = 10**6
 # Empirical: a solve by products takes at least this many, so a structure may cost as much.
 _LEAST_PRODUCTS = 30
 
@@ -48,6 +51,7 @@ class LagrangianHessian(Source):
         self._objective_at: tuple[Array, Hessian] | None = None
         self._latest: tuple[Array, float, Array, Hessian] | None = None
         self._estimates: Estimates | None = None
+        self._rows: RowHessians | None = None
         self._discovery: Discovery | None = None
         self._operator: Hessian | None = None
         self._stretch = self.first_size = 1.0
@@ -62,7 +66,10 @@ class LagrangianHessian(Source):
             if x is point.x and latest_share == share and np.array_equal(latest_y, y):
                 return hessian
         parts = self._given(point, y, share) + self._missing(point, y, share)
-        hessian = self._stored(total(parts, self._program.n))
+        if operators := [each for each in parts if not isinstance(each, Explicit)]:
+            parts = [each for each in parts if isinstance(each, Explicit)]
+            parts.append(self._stored(total(operators, self._program.n)))
+        hessian = total(parts, self._program.n)
         if isinstance(hessian, Explicit) and not all(map(has_finite_entries, hessian.terms)):
             raise NotFiniteError("the Hessian of the Lagrangian")
         self._latest = point.x, share, y, hessian
@@ -109,10 +116,15 @@ class LagrangianHessian(Source):
             self._trusts_user and each.hess is not None for each in constraints.blocks
         )
         self._is_missing = is_curved & ~self._is_given
+        self._estimates = self._latest = self._rows = None
+        if self._is_missing.sum() * program.n**2 > _CHEAP_ESTIMATED_ENTRIES:
+            jacobian = sparse.csr_array(program.latest_jacobian)
+            is_short = self._is_missing & (np.diff(jacobian.indptr) <= MOST_GROUPS / 2)
+            if is_short.any() and (rows := RowHessians(program, jacobian, is_short)).groups.max() < MOST_GROUPS:
+                self._rows, self._is_missing = rows, self._is_missing & ~is_short
         functions = np.flatnonzero(np.concatenate([[not self._has_objective], self._is_missing]))
-        self._estimates = self._latest = None
         if (
-            program.n <= _MAX_ESTIMATED_ORDER
+            (program.is_dense if self._rows else program.n <= _MAX_ESTIMATED_ORDER)
             and 0 < functions.size * program.n**2 <= _MAX_ESTIMATED_ENTRIES
         ):
             first = self.first_size / program.scale.reach(program.problem.x0) ** 2
@@ -136,18 +148,19 @@ class LagrangianHessian(Source):
         return parts
 
     def _missing(self, point: Point, y: Array, share: float) -> list[Hessian]:
+        parts = []
+        if self._rows is not None and y.any():
+            parts.append(self._rows.weighted(point, y, self._stretch))
         if self._estimates is not None:
-            return [explicit(self._estimates.combined(share, y))]
+            return [*parts, explicit(self._estimates.combined(share, y))]
         share, y = share * (not self._has_objective), np.where(self._is_missing, y, 0.0)
         if not (share or y.any()):
-            return []
+            return parts
         lagrangian = Lagrangian(self._program, share, y, point)
-        return [DifferenceProducts(lagrangian, lagrangian.origin(), stretch=self._stretch)]
+        return [*parts, DifferenceProducts(lagrangian, lagrangian.origin(), stretch=self._stretch)]
 
     def _stored(self, hessian: Hessian) -> Hessian:
         """Recover the entries of an operator, where that takes fewer products than using it."""
-        if isinstance(hessian, Explicit):
-            return hessian
         program, matrix = self._program, None
         if program.is_dense:
             matrix = dense_structure(program.n).recover(hessian.dot_each)

@@ -76,6 +76,7 @@ class Program:
             point.jacobian = self._stacked(
                 [self.block_jacobian(i, point.x, c) for i, c in enumerate(parts)]
             )
+            self.latest_jacobian = point.jacobian
             if self.kept is not None and has_finite_entries(point.jacobian):
                 self.kept.follow(point.jacobian, self.scale.reach(point.x))
             point.g, point.has_gradient = self.objective.gradient(point.x, point), True

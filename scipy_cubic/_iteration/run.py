@@ -43,7 +43,6 @@ class Run:
         # The kinds of constrained step taken so far, for the result.
         self.kinds: list[str] = []
         self.state.has_jac = self.functions.has_jac
-        self.state.has_differences = bool(self.functions.calibration.differences)
         self.state.extent = largest(problem.x0)
         self._farthest, self._lowest = 1e20 * max(1.0, self.state.extent), -math.inf
 
@@ -53,6 +52,7 @@ class Run:
 
     def begin(self, point: Point) -> None:
         state = self.state
+        state.has_differences = bool(self.functions.calibration.differences)
         state.start = state.point = state.previous = state.best = point
         state.was_feasible = point.is_feasible
         if self.program is not None:
@@ -82,6 +82,7 @@ class Run:
             state.best = min(
                 point, best, key=lambda each: (each.violation * (not each.is_feasible), each.f)
             )
+            state.has_differences = bool(self.functions.calibration.differences)
             # Far from the start, rounding hides any violation.
             excess = np.abs(self.program.constraints.excess(point.c))
             state.was_feasible = state.was_feasible or bool(

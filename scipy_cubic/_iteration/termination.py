@@ -312,7 +312,7 @@ def _no_progress(reason: str, advice: str = "") -> Stop:
 def _has_climbed(state: State) -> bool:
     """Tell whether f is above its value at a feasible start or, without rows, at any iterate."""
     point = state.point
-    lower = state.start if point.c.size else state.best
+    lower = state.best if point.jacobian is None else state.start
     if not (lower.is_feasible and point.f > lower.f):
         return False
     # What the tolerances leave of the residuals may be worth something too.

@@ -19,7 +19,7 @@ from .options import SCHEMES, Options
 class Block(Values):
     """The rows ``lower <= c(x) <= upper``."""
 
-    rows: slice
+    rows: slice = slice(0)
     fun: UserFunction | None = None
     jac: UserFunction | None = None
     hess: UserFunction | None = None

@@ -125,7 +125,7 @@ class ConstrainedSteps(Stepper):
         """Return a point beside a saddle point or a maximum that is lower in the merit function."""
         program, penalty = self._program, self._penalty
         start = self._run.second_order.rng().standard_normal(program.n)
-        if isinstance(self._phase, Interior):
+        if isinstance(self._phase, Interior) and self._phase.has_ended:
             s = self._phase.negative_curvature(point, start)
         else:
             s = negative_curvature(program, self._sqp.model(point), start)
@@ -171,7 +171,8 @@ class ConstrainedSteps(Stepper):
         return self
 
     def polished(self, point: Point) -> Point:
-        return moved_inside(self._program, self._state, point)
+        has_landed = isinstance(self._phase, Interior) and self._run.options.gtol is None
+        return point if has_landed else moved_inside(self._program, self._state, point)
 
     def _begin_sqp(self) -> None:
         scaling, limit = self._penalty.scaling, self._variant.newton_from

@@ -108,7 +108,7 @@ class FilterSearch:
         x, box = old.point.x + move[:n], self._program.box
         point = self._program.at(x if box is None else box.clip(x))
         slacks, d = old.slacks + move[n:], old.d + fraction * direction.d
-        if (is_open := barrier.is_free[n:]).any():
+        if (is_open := barrier.is_free[n:]).any() and not self._here.softness:
             # A slack follows its row wherever that costs little of its distance.
             actual = barrier.distances(np.concatenate([point.x, point.c]))
             is_reset = barrier.gathered(~(actual >= np.maximum(d / 2, 1e-10))) == 0

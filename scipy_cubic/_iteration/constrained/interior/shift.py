@@ -35,7 +35,7 @@ class Shift:
         self._least = max(100 * self.value, 1e-4)
 
     def accept(self, old: Linearization, move: Move, new: Linearization) -> None:
-        length, residual = largest(move.u), largest(new.dual)
+        length, residual = largest(move.u) + 1e-300, largest(new.dual)
         if move.rejections >= 3:
             # No shift shortens the part of a step that restores feasibility.
             is_futile = self._least and length > self._cut_length / 2
@@ -47,5 +47,6 @@ class Shift:
             self._decay = min(10 * self._decay, 1e6)
         # On a singular arc, the residual is the model's error over a long and all but flat step.
         explained = max(0.3 * largest(old.dual), 3 * self.value * move.length)
-        if new.infeasibility > 1e-10 and new.error < 1e-8 and move.fraction > 0.3 and residual > explained:
-            self._least, self._decay = max(self._least, min(residual / move.length, 1e-4)), 10.0
+        is_late = new.mean < 1e-11 * new.size and 1e-10 < new.infeasibility < 1e-5
+        if is_late and length > 1e-4 and residual > explained:
+            self._least, self._decay = max(self._least, min(residual / length, 1e-4)), 10.0

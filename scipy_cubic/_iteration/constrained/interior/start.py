@@ -11,7 +11,6 @@ from .barrier import Barrier, Iterate
 
 # Wächter and Biegler's first barrier parameter, and their first distance from a limit.
 FIRST_MU, PUSH = 0.1, 1e-2
-WARM = [0.1, 1.0]
 
 
 def cold_start(
@@ -32,8 +31,8 @@ def warm_start(
     forces = np.concatenate([(point.g + point.y @ point.jacobian) * units[:n] / barrier.size, -y])
     gaps = program.constraints.gap(point.c, point.y) / units[n:]
     error = gaps.max(initial=largest(point.residual * units[:n]) / barrier.size)
-    push = min(max(WARM[0] * float(error), 1e-8), PUSH)
-    mu = WARM[1] * push * push
+    push = min(max(float(error) / 100, 1e-8), PUSH)
+    mu = push * push
     z = np.maximum(barrier.sign * forces[barrier.index], 0.0)
     margins = mu / np.maximum(barrier.gathered(z), mu / push)
     if (iterate := _inside(program, barrier, point, np.maximum(margins, 1e-12), longest)) is None:

@@ -14,6 +14,7 @@ from ...._problem.status import Halt
 from ...run import Run
 from ...state import Newton
 from ..accuracy import FEASIBLE, REACH, is_nearly_stationary, residual_floor
+from ..inside import moved_inside
 from ..scaling import Scaling
 from . import centring, landing
 from .barrier import Barrier, Iterate
@@ -65,6 +66,10 @@ class Interior:
         self._move: Move | None = None
         self._restorations, self._goal = 0, 0.0
 
+    @property
+    def has_ended(self) -> bool:
+        return self._ending is not None
+
     def advance(self) -> Point | Halt:
         state = self._run.state
         if self._ending:
@@ -75,9 +80,8 @@ class Interior:
             return outcome
         if not self._here.softness:
             self._rescale()
-        elif norm(self._here.iterate.y) * self._here.softness < self._goal:
-            iterate = self._here.iterate
-            self._begin(iterate._replace(y=0 * iterate.y, z=FIRST_MU / iterate.d), FIRST_MU)
+        else:
+            self._follow_restoration()
         here = self._here
         self._idle += 1
         if V[0]: print(state.nit, f"f {here.iterate.point.f:.9g} p {here.violation:.1e} d {largest(here.dual):.1e} c {here.mean:.1e} mu {self.mu:.1e} sh {self._shift.value:.1e} y {largest(np.append(here.iterate.y,0)):.1e} piv {self._kkt.pivot:.0e} nf {self._kkt.factorizer.count} soft {here.softness:.1g}", self._move and f"a {self._move.fraction:.2g} t {self._move.rejections} dx {self._move.length:.1e}")
@@ -189,7 +193,7 @@ class Interior:
         mu = centring.monotone(here, self.mu)
         if shift <= 1e-8 and not (move and move.rejections):
             return centring.probed(here, mu if mu < self.mu else math.inf)
-        if move and move.fraction < 0.5:
+        if move and move.fraction < 0.5 and self._lowest_error > _NEAR:
             # On a non-convex problem, a μ far below the residuals makes the steps crawl.
             mu = max(mu, 0.03 * min(here.infeasibility, 1.0) * min(largest(move.u), 1.0))
         return mu, mu
@@ -205,6 +209,14 @@ class Interior:
             return self._give_up()
         self._begin(iterate, FIRST_MU * level, here.violation)
         return self.advance() if iterate.point.x is point.x else self._shown()
+
+    def _follow_restoration(self) -> None:
+        """End it, or keep the violation's size near 1."""
+        iterate, softness = self._here.iterate, self._here.softness
+        if norm(iterate.y) * softness < self._goal:
+            self._begin(iterate._replace(y=0 * iterate.y, z=FIRST_MU / iterate.d), FIRST_MU)
+        elif (size := largest(iterate.y)) < 1e-2:
+            self._begin(iterate._replace(z=iterate.z / size), self.mu / size, softness * size)
 
     def _shown(self) -> Point:
         """Return the iterate's point, with the residual that all its multipliers leave."""
@@ -236,7 +248,7 @@ class Interior:
             self.is_within_error = bool((np.abs(point.residual) <= floor).all())
             if self.is_within_error or self.newton_step(point).length < math.inf:
                 self._ending = Halt.STALLED if gtol is None else Halt.HANDOVER
-                return point
+                return moved_inside(program, state, point)
         if here.mean < 1e-30 or (self._idle and not here.mean):
             self._ending = Halt.HANDOVER
             return point
