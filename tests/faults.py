@@ -31,6 +31,7 @@ METHODS = [
     ("gradient_descent", True, False),
     ("arc", True, True),
     ("trust_region", True, True),
+    ("interior_point", True, True),
     ("augmented_lagrangian", True, True),
     ("quadratic_penalty", True, True),
 ]

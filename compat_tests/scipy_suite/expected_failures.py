@@ -58,7 +58,7 @@ MESSAGES = [
     ),
     Expected(
         "TestNewToOldSLSQP::test_warn_(mixed_constraints|ignored_options)",
-        "DID NOT WARN|keep_feasible=True",
+        "DID NOT WARN",
         "asserts the warnings from converting constraints to the form that SLSQP needs",
     ),
     Expected(
@@ -132,6 +132,7 @@ PATHS = [
         f"(?s)outer_res.x.*{_TINY_DIFFERENCE}",
         "asserts the exact 0 that SLSQP's rounding gives",
     ),
+    Expected("test_21_1_jac_true", _TINY_DIFFERENCE, "asserts the rounding errors of another run"),
     Expected(
         "test_21_3_hess_options_rosen",
         _TINY_DIFFERENCE,
@@ -139,12 +140,7 @@ PATHS = [
     ),
 ]
 
-# Not a matter of another algorithm's habits: `arc` lacks this.
-NOT_SUPPORTED = [
-    Expected("test_gh24424", "keep_feasible=True", "needs keep_feasible on a general constraint"),
-]
-
-ALL = COUNTS + MESSAGES + REFUSALS + STATUS_CODES + INTERNALS + PATHS + NOT_SUPPORTED
+ALL = COUNTS + MESSAGES + REFUSALS + STATUS_CODES + INTERNALS + PATHS
 
 
 def listed(test_id):

@@ -144,7 +144,9 @@ class Sampled:
             if not axes.size:
                 break
             lines = Lines(self.function, point.x, self.value(point), self._box, axes)
-            changes = lines.forward(np.full(axes.size, length), np.inf)[1][:, 0]
+            changes = np.full(axes.size, math.nan)
+            with self.function.far_afield():
+                changes = lines.forward(np.full(axes.size, length), np.inf)[1][:, 0]
             responds = ~(np.abs(changes) <= faint)
             scale.widen(axes[responds & np.isfinite(changes)], length)
             axes = axes[~responds]
@@ -205,7 +207,11 @@ class Sampled:
         lines.least_ceiling = self._scale.ceiling
         size, precision = self.size(point), self.function.precision
         noise, guess = self.noise.deviation(size, precision), lines.extent(self._scale(point.x))
-        return Surveyor(lines, guess, noise, size, precision).run(first)
+        surveyor = Surveyor(lines, guess, noise, size, precision)
+        if self.rows is not None and not lines.are_axes:
+            slopes = abs(directions) @ point.slopes[self.rows].T
+            surveyor.least_slopes = (slopes.toarray() if sparse.issparse(slopes) else slopes) / 2
+        return surveyor.run(first)
 
     def _knows_noise(self, point: Point) -> bool:
         if (known := self._measured) is None:

@@ -221,7 +221,9 @@ class Differences:
                 return False
             if not self.is_fitted:
                 return True
-        return bool(moves.size) and gain > dot(self.errors(x, np.array([abs(f)]))[:, 0], moves)
+        # An error that is not finite shows nothing to be within it.
+        error = dot(self.errors(x, np.array([abs(f)]))[:, 0], moves) if moves.size else gain
+        return not gain <= error < math.inf
 
     def hessian(self, x: Array, value: Array) -> Array:
         """Return the second derivatives on the lines, of a function with one value."""
@@ -310,12 +312,18 @@ class Differences:
             1 / steps,
         )
         rows = sparse.csr_array((steps, (groups[axes], axes)), shape=(groups.max() + 1, x.size))
-        entries, owners, places = np.zeros(pattern.nnz), groups[pattern.indices], row_indices(pattern)
+        entries, owners, places = (
+            np.zeros(pattern.nnz),
+            groups[pattern.indices],
+            row_indices(pattern),
+        )
         # A dense row needs a group for each variable, whose slopes must not be held all at once.
         batch = max(_BATCH_ENTRIES // (value.size + 1), 1)
         for first in range(0, rows.shape[0], batch):
             lines = Lines(self._function, x, value, box, rows[first : first + batch])
             which = np.flatnonzero((first <= owners) & (owners < first + batch))
-            entries[which] = slopes_on(lines, np.ones(lines.count))[owners[which] - first, places[which]]
+            entries[which] = slopes_on(lines, np.ones(lines.count))[
+                owners[which] - first, places[which]
+            ]
         entries *= inverse[pattern.indices]
         return sparse.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)

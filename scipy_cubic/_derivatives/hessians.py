@@ -9,7 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from .._linalg import dense
-from .._linalg.convert import SparseCopier, SuppliedNotFiniteError, as_hessian, asymmetry, finite_vector
+from .._linalg.convert import (
+    SparseCopier,
+    SuppliedNotFiniteError,
+    as_hessian,
+    asymmetry,
+    finite_vector,
+)
 from .._linalg.forms import Hessian, explicit
 from .._linalg.structure import Structure, structure_of
 from .._linalg.vectors import Array

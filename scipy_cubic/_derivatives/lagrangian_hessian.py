@@ -44,7 +44,7 @@ class LagrangianHessian(Source):
     ) -> None:
         self._program, self._objective, self._rng = program, objective, rng
         self._supplied = [
-            block.hess and SuppliedMatrix(block.hess, f"the value of hess in {block.name}")
+            SuppliedMatrix(block.hess, f"the value of hess in {block.name}") if block.hess else None
             for block in program.constraints.blocks
         ]
         self._has_objective, self._trusts_user = not objective.is_estimate, True
@@ -120,13 +120,15 @@ class LagrangianHessian(Source):
         if self._is_missing.sum() * program.n**2 > _CHEAP_ESTIMATED_ENTRIES:
             jacobian = sparse.csr_array(program.latest_jacobian)
             is_short = self._is_missing & (np.diff(jacobian.indptr) <= MOST_GROUPS / 2)
-            if is_short.any() and (rows := RowHessians(program, jacobian, is_short)).groups.max() < MOST_GROUPS:
+            if (
+                is_short.any()
+                and (rows := RowHessians(program, jacobian, is_short)).groups.max() < MOST_GROUPS
+            ):
                 self._rows, self._is_missing = rows, self._is_missing & ~is_short
         functions = np.flatnonzero(np.concatenate([[not self._has_objective], self._is_missing]))
         if (
-            (program.is_dense if self._rows else program.n <= _MAX_ESTIMATED_ORDER)
-            and 0 < functions.size * program.n**2 <= _MAX_ESTIMATED_ENTRIES
-        ):
+            program.is_dense if self._rows else program.n <= _MAX_ESTIMATED_ORDER
+        ) and 0 < functions.size * program.n**2 <= _MAX_ESTIMATED_ENTRIES:
             first = self.first_size / program.scale.reach(program.problem.x0) ** 2
             self._estimates = Estimates(program, functions, first)
 

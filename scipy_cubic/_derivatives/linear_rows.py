@@ -28,9 +28,7 @@ class LinearRows:
         self._function, self._scale, self._box = function, scale, box
         self.matrix: Any = None
 
-    def find(
-        self, x: Array, value: Array, is_dear: Array, slopes: Callable[[Array], Any]
-    ) -> bool:
+    def find(self, x: Array, value: Array, is_dear: Array, slopes: Callable[[Array], Any]) -> bool:
         """Tell whether the rows `is_dear` are linear. `slopes` differences with given intervals."""
         s = self._move(x)
         near, far = (each - value for each in self._function.at_each([x + s / 2, x + s]))

@@ -78,7 +78,7 @@ class Program:
             )
             self.latest_jacobian = point.jacobian
             if self.kept is not None and has_finite_entries(point.jacobian):
-                self.kept.follow(point.jacobian, self.scale.reach(point.x))
+                self.kept.follow(point.x, point.jacobian, self.scale.reach(point.x))
             point.g, point.has_gradient = self.objective.gradient(point.x, point), True
         return point.has_gradient and all_finite(point.g) and has_finite_entries(point.jacobian)
 
@@ -129,7 +129,9 @@ class Program:
 
     def row_noise(self, point: Point) -> Array:
         """Return the change in each constraint's value that its errors may explain."""
-        bands = [each.noise.band(each.size(point), each.function.precision) for each in self.sampled]
+        bands = [
+            each.noise.band(each.size(point), each.function.precision) for each in self.sampled
+        ]
         return (bands[0] if len(bands) == 1 else np.concatenate([[], *bands])) / 2
 
     def is_within(self, point: Point, distances: Array, tolerance: float) -> bool:
@@ -143,10 +145,15 @@ class Program:
         is_sparse = [not isinstance(each, np.ndarray) for each in parts]
         is_small = self.constraints.lower.size * self.n <= _DENSE_ENTRIES
         if self.is_dense and (is_small or not any(is_sparse)):
-            arrays = [each.toarray() if flag else each for each, flag in zip(parts, is_sparse, strict=True)]
+            arrays = [
+                each.toarray() if flag else each
+                for each, flag in zip(parts, is_sparse, strict=True)
+            ]
             return np.concatenate(arrays or [np.zeros((0, self.n))])
         if len(parts) < 2:
-            return parts[0] if any(is_sparse) else sparse.csr_array(parts[0] if parts else (0, self.n))
+            return (
+                parts[0] if any(is_sparse) else sparse.csr_array(parts[0] if parts else (0, self.n))
+            )
         return sparse.vstack([sparse.csr_array(each) for each in parts], format="csr")
 
 

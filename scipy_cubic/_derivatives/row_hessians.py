@@ -60,7 +60,9 @@ class RowHessians:
         rows = sparse.csr_array(jacobian)
         if self.is_served.all():
             return rows
-        rows = with_entries(rows, np.repeat(self.is_served, np.diff(rows.indptr)) * rows.data).copy()
+        rows = with_entries(
+            rows, np.repeat(self.is_served, np.diff(rows.indptr)) * rows.data
+        ).copy()
         rows.eliminate_zeros()
         return rows
 

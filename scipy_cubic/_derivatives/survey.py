@@ -77,6 +77,8 @@ class Surveyor:
         self._magnitude = lines.extent(np.abs(lines.x))[:, None]
         self._shortest = lines.extent(np.spacing(np.abs(lines.x)) + 1e-300) * 16
         self._roughest = np.full((lines.count, 1), np.inf)
+        # Along a line that mixes variables, the slopes of some of many rows cancel by chance.
+        self.least_slopes = np.zeros((lines.count, 1))
 
     def run(self, intervals: Array | None) -> Survey:
         lines = self._lines
@@ -119,7 +121,10 @@ class Surveyor:
         offsets, changes = lines.pairs(which, intervals, self._noise)
         curvatures, wide_curvatures = parabola(offsets, changes)[1], parabola(*wide)[1]
         slopes, thirds = extrapolated((offsets, changes), wide)
-        rise, bend = np.abs(slopes) * h, np.abs(curvatures) * h * h / 2
+        rise, bend = (
+            np.maximum(np.abs(slopes), self.least_slopes[which]) * h,
+            np.abs(curvatures) * h * h / 2,
+        )
         noise = (
             self._noise + self._precision * (rise + 2 * bend) * np.maximum(magnitude / h, 1.0) / 2
         )

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from .._derivatives.merit import MeritPoint
 from .._derivatives.objective import Function
 from .._derivatives.point import Point
 from .._derivatives.products import DifferenceProducts
 from .._linalg.convert import NotFiniteError, asymmetry
 from .._linalg.forms import Hessian
-from .._linalg.vectors import Array, dot, generic_direction, norm
+from .._linalg.vectors import Array, dot, generic_direction, largest, norm
 from ..subproblem._models.base import Step
 
 # Empirical: a Hessian that is off by less than this still converges quickly.
@@ -71,6 +72,14 @@ class HessianWatch:
         # Along a very soft direction, the product itself is mostly the rounding of stiff terms.
         terms = np.abs(hessian.dot(direction * generic_direction(objective.n)))
         spread += 10 * objective.precision * np.array([norm(terms), dot(terms, np.abs(direction))])
+        # Curvature far below the gradient's own terms is rounded out of its differences.
+        slopes = point.iterate.g if isinstance(point, MeritPoint) else point.g
+        spread += (
+            objective.precision**0.5
+            * norm(slopes)
+            * largest(direction / objective.scale(point.x))
+            / 100
+        )
         if not (is_off & (spread < 0.02 * error)).any():
             return None
         return asymmetry(hessian) or "does not predict how the gradient changes"

@@ -92,7 +92,10 @@ def _cut_short(state: State) -> Need | Stop | None:
             found = (
                 f"the least violation found is {state.best.violation:.3g}, and no step lowers it"
             )
-            return Stop(status.INFEASIBLE, f"The constraints appear to be infeasible: {found}. Most violated: {detail}.")
+            return Stop(
+                status.INFEASIBLE,
+                f"The constraints appear to be infeasible: {found}. Most violated: {detail}.",
+            )
         case Halt.STUCK_INFEASIBLE:
             causes = "The constraints may be infeasible, or not smooth, or their jac may be wrong."
             return _no_progress(

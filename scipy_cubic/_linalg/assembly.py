@@ -1,6 +1,7 @@
 """Adds sparse blocks into one symmetric matrix, doing the work on their patterns once."""
 
 from collections.abc import Callable
+from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -60,7 +61,7 @@ class Assembly:
             rows += block.shape[1] * (k < 0)
             keys[k] = [rows * order + columns, columns * order + rows]
         diagonal = np.arange(order, dtype=np.int64) * (order + 1)
-        every = np.sort(np.concatenate([self._keys, diagonal, *sum(keys.values(), [])]))
+        every = np.sort(np.concatenate([self._keys, diagonal, *chain(*keys.values())]))
         every = every[np.append(True, every[1:] != every[:-1])]
         if every.size > self._keys.size:
             self._keys, self._maps, self._made = every, {}, {}

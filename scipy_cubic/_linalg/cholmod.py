@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from .ldl import as_csc
-from .vectors import EPS, Array, LinearMap
+from .vectors import EPS, Array, LinearMap, all_finite
 
 
 def _module() -> Any:
@@ -21,6 +22,10 @@ def is_available() -> bool:
     return _module() is not None
 
 
+def _is_05(cholmod: Any) -> bool:
+    return hasattr(cholmod, "CholeskyFactor")
+
+
 class Cholmod:
     """One symbolic analysis, which every numerical factorization then overwrites in place.
 
@@ -33,7 +38,7 @@ class Cholmod:
         self._factor: Any = None
 
     def factorize(self, matrix: sparse.csr_array, shift: float) -> LinearMap | None:
-        is_new = hasattr(self._cholmod, "CholeskyFactor")
+        is_new = _is_05(self._cholmod)
         try:
             return (self._factorize_05 if is_new else self._factorize_04)(as_csc(matrix), shift)
         except self._cholmod.CholmodNotPositiveDefiniteError:
@@ -74,11 +79,26 @@ class CholmodLDL:
     def factorize(self, entries: Array) -> tuple[LinearMap, Array] | None:
         cholmod, self._matrix.data = self._cholmod, entries
         try:
-            if self._factor is None:
-                self._factor = cholmod.analyze(self._matrix, mode="simplicial")
-            self._factor.cholesky_inplace(self._matrix)
+            return self._factorize_05() if _is_05(cholmod) else self._factorize_04()
         except cholmod.CholmodNotPositiveDefiniteError:
             return None
         except cholmod.CholmodError as error:
             raise MemoryError from error
+
+    def _factorize_04(self) -> tuple[LinearMap, Array]:
+        if self._factor is None:
+            self._factor = self._cholmod.analyze(self._matrix, mode="simplicial")
+        self._factor.cholesky_inplace(self._matrix)
         return self._factor.solve_A, self._factor.D()
+
+    def _factorize_05(self) -> tuple[LinearMap, Array] | None:
+        matrix = sparse.csc_array(self._matrix)
+        if self._factor is None:
+            self._factor = self._cholmod.CholeskyFactor(matrix, supernodal_mode="simplicial")
+        lower, diagonal = self._factor.factorize(matrix, ldl=True).get_factor("LDL", lower=True)
+        pivots, order = diagonal.diagonal(), self._factor.get_perm()
+        if not all_finite(lower.data):
+            return None
+        # Its own solve would warn of the pivots' range every time.
+        triangle, rank = splu(lower, "NATURAL", 0.0, 1, 1), np.argsort(order)
+        return lambda b: triangle.solve(triangle.solve(b[order]) / pivots, "T")[rank], pivots

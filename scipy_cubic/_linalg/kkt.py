@@ -20,7 +20,7 @@ from scipy.linalg import lapack
 from . import cholmod
 from .assembly import Assembly
 from .cholesky import Factorizer
-from .forms import Dense, Explicit, Hessian, Sparse, explicit, scaled_entries, with_entries
+from .forms import Explicit, Hessian, Sparse, explicit, scaled_entries, with_entries
 from .ldl import LDL, SuperLDL
 from .vectors import Array, Breakdown, LinearMap, add_multiple, dot, generic_direction, norm
 
@@ -59,10 +59,12 @@ class KKT:
         # Of many more rows than variables, most are inactive and so are eliminated.
         if size <= _DENSE_ORDER or is_full or stored > n * n / 2:
             rows = scaled_entries(scale[n:], jacobian, scale[:n])
-            return _Dense(self, Dense(hessian.toarray()).scaled(scale[:n]).matrix, rows)
+            return _Dense(self, scaled_entries(scale[:n], hessian.toarray(), scale[:n]), rows)
         self._assembly = assembly = self._assembly or Assembly(m + n)
         terms = hessian.terms if isinstance(hessian, Sparse) else [sparse.csr_array(hessian.matrix)]
-        entries = assembly.entries(terms, jacobian if sparse.issparse(jacobian) else sparse.csr_array(jacobian))
+        entries = assembly.entries(
+            terms, jacobian if sparse.issparse(jacobian) else sparse.csr_array(jacobian)
+        )
         if self._weights[0] is not scale or self._weights[1] is not assembly.pattern:
             weights = scale.take(assembly.rows) * scale.take(assembly.pattern.indices)
             self._weights = scale, assembly.pattern, weights

@@ -6,6 +6,7 @@ import math
 import multiprocessing
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any
 
@@ -53,6 +54,16 @@ class Caller:
     def check_time(self) -> None:
         if time.perf_counter() > self._deadline:
             raise Interruption(self, Halt.MAXTIME)
+
+    @contextmanager
+    def forgiving(self) -> Iterator[None]:
+        """Call the user's functions without floating-point warnings, up to any overflow."""
+        usual, self.as_user = self.as_user, lambda function, *args: function(*args)
+        try:
+            with suppress(ArithmeticError):
+                yield
+        finally:
+            self.as_user = usual
 
     def map(self, function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
         if callable(self._workers):

@@ -143,7 +143,9 @@ class NonlinearBlock(Block):
         assert self.jac is not None
         value = self.jac(x)
         self._note_precision(value)
-        return self._as_matrix(value, self.lower.size, x.size, f"The value of the jac of {self.name}")
+        return self._as_matrix(
+            value, self.lower.size, x.size, f"The value of the jac of {self.name}"
+        )
 
     def _read_differencing(self, given: NonlinearConstraint, options: Options) -> None:
         scheme = checks.choice(given.jac or "2-point", f"The jac of {self.name}", SCHEMES)

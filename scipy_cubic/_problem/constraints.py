@@ -41,7 +41,9 @@ class Constraints:
 
     def name_rows(self, sizes: Array) -> str:
         """Name the few rows with the largest `sizes`."""
-        rows = np.argsort(-sizes, kind="stable")[: min(3, np.count_nonzero(sizes > sizes.max() / 100))]
+        rows = np.argsort(-sizes, kind="stable")[
+            : min(3, np.count_nonzero(sizes > sizes.max() / 100))
+        ]
         blocks = [self.blocks[each] for each in self.per_row(range(len(self.blocks)))[rows]]
         return ", ".join(
             f"row {row - block.rows.start} of {block.name} (by {sizes[row]:.3g})"

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,10 @@ class Values(ABC):
     def at_each_complex(self, points: Iterable[Array]) -> Iterator[Any]:
         raise NotImplementedError
 
+    def far_afield(self) -> AbstractContextManager:
+        """Return a context for probes so far away that an overflow is no fault of the user's."""
+        return nullcontext()
+
     def difference_with(self, scheme: str, options: Options) -> None:
         self.scheme = scheme
         self.absolute_step, self.relative_step = options.eps, options.finite_diff_rel_step
@@ -67,7 +72,7 @@ class UserObjective(Values):
             fun, jac = pair.value, pair.gradient
         self.fun = UserFunction(fun, args, caller)
         self.jac = UserFunction(jac, args, caller) if callable(jac) else None
-        self._n, self._may_be_single = n, True
+        self._n, self._may_be_single, self._caller = n, True, caller
         if self.jac is None:
             scheme = None if jac is None or jac is False else checks.choice(jac, "jac", SCHEMES)
             self.difference_with(options.jac_scheme or scheme or "2-point", options)
@@ -84,6 +89,9 @@ class UserObjective(Values):
 
     def at_each_complex(self, points: Iterable[Array]) -> Iterator[Any]:
         return map(np.ravel, self.fun.each(((x,) for x in points), self._n))
+
+    def far_afield(self) -> AbstractContextManager:
+        return self._caller.forgiving()
 
     def gradient(self, x: Array) -> Array:
         assert self.jac is not None

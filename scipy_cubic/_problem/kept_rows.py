@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from .._linalg.vectors import EPS, Array, all_finite
+from .._linalg.vectors import EPS, Array, all_finite, largest
 from .box import Box
 from .constraints import Constraints
 from .functions import UserObjective
@@ -24,10 +24,11 @@ class KeptRows:
     def __init__(self, constraints: Constraints, box: Box | None) -> None:
         self._blocks = [block for block in constraints.blocks if block.is_kept.any()]
         self._box, self._jacobian, self._scale = box, None, np.zeros(0)
+        self._x = self._scale
 
-    def follow(self, jacobian: Any, scale: Array) -> None:
+    def follow(self, x: Array, jacobian: Any, scale: Array) -> None:
         rows = [np.flatnonzero(block.is_kept) + block.rows.start for block in self._blocks]
-        self._jacobian, self._scale = jacobian[np.concatenate(rows)], scale
+        self._x, self._jacobian, self._scale = x, jacobian[np.concatenate(rows)], scale
 
     def require(self, x0: Array) -> None:
         for block in self._blocks:
@@ -55,6 +56,9 @@ class KeptRows:
             rounding = 4**attempt * EPS * (abs(self._jacobian) @ np.abs(x))
             wanted = wanted - 2 * excess - np.sign(excess) * rounding
             s = self._least_move(x, wanted, count)
+            # A move far longer than the way here shows that the Jacobian no longer holds.
+            if largest(s / self._scale) > 4 * largest((x - self._x) / self._scale) + 1e-3:
+                break
             points = [x + k * s for k in range(1, count + 1)]
             points = points if self._box is None else list(map(self._box.clip, points))
             for point in points:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import lsq_linear
+from scipy.optimize import Bounds, lsq_linear
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,26 @@ class KarushKuhnTucker:
             and measurement.violation <= self.max_violation
             and measurement.optimality <= self.max_residual
         )
+
+
+@dataclass(frozen=True)
+class Certified(KarushKuhnTucker):
+    """The same for problems too large to fit multipliers to: the solver's own must do."""
+
+    def measure(self, problem, x, y=None):
+        (rows,), gradient = problem.constraints, problem.jac(x)
+        bounds, c = problem.bounds or Bounds(), rows.fun(x)
+        excess = np.concatenate([rows.lb - c, c - rows.ub, bounds.lb - x, x - bounds.ub])
+        if y is None:
+            return Measurement(float(problem.fun(x)), np.nan, excess.max())
+        # A multiplier is charged for its distance from the limit that its sign names.
+        forces = -(gradient + rows.jac(x).T @ y)
+        residuals = [
+            np.abs(v) * np.minimum(np.abs(np.where(v > 0, limits.ub, limits.lb) - values), 1.0)
+            for v, limits, values in ((y, rows, c), (forces, bounds, x))
+        ]
+        residual = np.concatenate(residuals).max() / max(1.0, np.abs(gradient).max())
+        return Measurement(float(problem.fun(x)), residual, max(excess.max(), 0.0))
 
 
 def _one_sided_constraints(problem, x):

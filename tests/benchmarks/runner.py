@@ -1,7 +1,6 @@
 """Run the chosen solvers on the chosen problems of a suite."""
 
 import functools
-from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
@@ -10,7 +9,7 @@ from tests.problems import Problem
 
 from .galahad_methods import ENVIRONMENT
 from .isolation import Worker, WorkerError
-from .trial import Record, run_trial
+from .trial import Record, Rules, run_trial
 
 _LOADING_SECONDS = 120
 _GRACE_SECONDS = 1
@@ -72,9 +71,9 @@ _warm_methods = set()
 def _prepare(load, label, solver, rules):
     """Load the problem, and keep a method's lazy imports out of its first timed run."""
     _load(load)
-    if solver.method not in _warm_methods:
+    if solver.method not in _warm_methods | {"Ipopt"}:
         _warm_methods.add(solver.method)
-        run_trial(_WARM_UP, label, solver, replace(rules, measures_floor=False))
+        run_trial(_WARM_UP, label, solver, Rules(rules.seconds))
 
 
 def _run_prepared(load, label, solver, rules):

@@ -6,8 +6,9 @@ from tests import problems
 
 from . import summaries
 from .best_known import judge_by_value
-from .criteria import KarushKuhnTucker, NearlyStationary
+from .criteria import Certified, KarushKuhnTucker, NearlyStationary
 from .solvers import (
+    Solver,
     bfgs,
     differenced_bfgs,
     galahad_solvers,
@@ -32,6 +33,27 @@ def _cutest(set_name):
 
     names = cutest.available_names(set_name)
     return {name: Loader(cutest.load_problem, (name,)) for name in names}
+
+
+def _programs(*, is_set_aside):
+    from . import programs
+
+    names = (name for name in programs.names() if (name in programs.set_aside()) == is_set_aside)
+    return {name: Loader(programs.load, (name,)) for name in names}
+
+
+def _programs_suite(title, *, is_set_aside):
+    return Suite(
+        f"Sparse programs {title}, 500 <= n <= 50,000: exact Hessians, default options, 6 s each",
+        partial(_programs, is_set_aside=is_set_aside),
+        Rules(seconds=6, criterion=Certified()),
+        {"arc": ours("arc", "jac", "hess"), "Ipopt": Solver("Ipopt", ())},
+        (summaries.outcomes, partial(summaries.ratios, costs=["time"]), summaries.losses),
+        more_solvers={
+            "interior_point": ours("interior_point", "jac", "hess"),
+            "trust-constr": Solver("trust-constr", ("jac", "hess"), {"maxiter": MANY}),
+        },
+    )
 
 
 def _sized(build, *sizes):
@@ -200,6 +222,15 @@ SUITES = {
         Rules(seconds=120, criterion=KarushKuhnTucker(), measures_memory=True),
         {"arc": ours("arc", "jac", "hess"), "trust-constr": trust_constr("jac", "hess")},
         (summaries.each_run,),
+    ),
+    "programs": _programs_suite("used for tuning", is_set_aside=False),
+    "programs-aside": _programs_suite("set aside from tuning", is_set_aside=True),
+    "control": Suite(
+        "Optimal control of a pendulum, from n = 10,000 to 100,000: sparse derivatives",
+        partial(_sized, problems.pendulum, 3333, 33333),
+        Rules(seconds=60, criterion=Certified(), measures_memory=True),
+        {"arc": ours("arc", "jac", "hess")},
+        (summaries.each_run, summaries.growth),
     ),
     "outside": Suite(
         "Problems from outside CUTEst, kept for checking and never used for tuning",

@@ -42,11 +42,11 @@ def outcomes(records):
     return Table("Outcomes", rows)
 
 
-def ratios(records):
+def ratios(records, costs=COSTS):
     rows = []
     for names, pairs in _matches(records):
         both = [(our, peer) for our, peer in pairs if our.solved and peer.solved]
-        means = {name: _mean_ratio(cost, both) for name, cost in COSTS.items()}
+        means = {name: _mean_ratio(COSTS[name], both) for name in costs}
         rows.append(names | {"both solve": len(both)} | means)
     return Table("Our cost over the peer's: geometric means on the problems that both solve", rows)
 

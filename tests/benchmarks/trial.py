@@ -4,11 +4,12 @@ import gc
 import math
 import warnings
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy.optimize import NonlinearConstraint, minimize
 
-from .criteria import KarushKuhnTucker, Measurement, SmallGradient
+from .criteria import Certified, KarushKuhnTucker, Measurement, SmallGradient
 from .floor import factorization_seconds
 from .isolation import peak_bytes
 from .meter import Interrupted, Meter
@@ -69,10 +70,10 @@ def run_trial(problem, label, solver, rules):
         if solver.is_ours:
             # A mistyped --option must not pass for a measurement.
             warnings.filterwarnings("error", "Unknown solver options")
-        x = _solve(problem, solver, rules, record)
+        x, result = _solve(problem, solver, rules, record)
         if rules.measures_memory:
             record.peak_bytes = peak_bytes()
-        _judge(problem, x, rules, record)
+        _judge(problem, x, result, rules, record)
     if rules.measures_floor and record.ours and record.solved and record.count("hess"):
         factorizations = record.count("hess") * factorization_seconds(problem.hess(x))
         record.floor_time = record.user_time + factorizations
@@ -80,16 +81,21 @@ def run_trial(problem, label, solver, rules):
 
 
 def _solve(problem, solver, rules, record):
-    """Fill in the costs and the solver's own account, and return its last point if it has one."""
+    """Fill in the costs and the solver's own account, and return any last point and result."""
     meter = Meter(rules.seconds, rules.max_calls)
     arguments = _metered_arguments(problem, solver, meter)
     if solver.supervised:
         arguments["callback"] = _supervisor(problem, rules.criterion, meter, record)
-    method = solver.load_method()
-    x = None
+    if solver.method == "Ipopt":
+        solve = problem.ipopt(float(rules.seconds))
+    else:
+        solve = partial(
+            minimize, method=solver.load_method(), options=dict(solver.options), **arguments
+        )
+    x = result = None
     meter.start()
     try:
-        result = minimize(method=method, options=dict(solver.options), **arguments)
+        result = solve()
     except Interrupted as interruption:
         x, record.ending = interruption.x.real, interruption.reason
     except Exception as error:
@@ -101,11 +107,12 @@ def _solve(problem, solver, rules, record):
             setattr(record, name, result.get(name))
     record.own_time = meter.elapsed() - meter.user_time
     record.user_time, record.calls = meter.user_time, dict(meter.calls)
-    return x
+    return x, result
 
 
-def _judge(problem, x, rules, record):
-    measurement = Measurement() if x is None else rules.criterion.measure(problem, x)
+def _judge(problem, x, result, rules, record):
+    multipliers = result.v[:1] if result and isinstance(rules.criterion, Certified) else []
+    measurement = Measurement() if x is None else rules.criterion.measure(problem, x, *multipliers)
     vars(record).update(vars(measurement))
     passes = rules.criterion.accepts(measurement)
     record.false_success = record.success and not passes

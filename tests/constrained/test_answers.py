@@ -15,7 +15,14 @@ from scipy.optimize import (
     rosen_der,
 )
 
-from scipy_cubic import arc, augmented_lagrangian, gradient_descent, interior_point, quadratic_penalty, trust_region
+from scipy_cubic import (
+    arc,
+    augmented_lagrangian,
+    gradient_descent,
+    interior_point,
+    quadratic_penalty,
+    trust_region,
+)
 
 from .examples import DERIVATIVES, HS71_X, hs71, squares
 

@@ -104,7 +104,6 @@ def flagged(**attributes):
         (flagged(lb=3), r"limits \(3, 2\)"),
         (flagged(lb=[1, 1], ub=[2, 2, 2]), "2 lower limits, 3 upper"),
         (flagged(lb=[1, 1]), "1 values and 2 limits"),
-        (flagged(keep_feasible=True), "keep_feasible"),
         (flagged(jac="exact"), "one of '2-point'"),
         (flagged(hess=3), "one of '2-point'"),
         (flagged(jac=lambda x: np.eye(2)), r"\(2, 2\); \(1, 2\) is needed"),
@@ -248,3 +247,20 @@ def test_other_second_derivatives(hess):
     exact = hs71("second")
     arguments = exact | {"hess": hess, "hessp": lambda x, v: exact["hess"](x) @ v}
     assert_allclose(minimize(**arguments, method=arc).x, HS71_X, atol=1e-6)
+
+
+def test_a_linear_function_is_differenced_once():
+    n, weights = 30, np.linspace(1, 2, 30)
+    budget = {"type": "eq", "fun": lambda x: weights @ x - 1}
+    result = minimize(
+        lambda x: np.cosh(x).sum(), np.ones(n), jac=np.sinh, constraints=budget, method=arc
+    )
+    assert result.success and result.constr_nfev[0] < 2 * n + 2 * result.njev + result.nfev
+    assert_allclose(np.sinh(result.x), -result.v[0] * weights, atol=1e-10)
+
+
+def test_a_function_that_is_linear_only_near_the_start():
+    bent = {"type": "eq", "fun": lambda x: x[1] - x[0] - max(x[0] - 1, 0) ** 3}
+    result = minimize(lambda x: x[1] - 4 * x[0], [-2.0, -2.0], constraints=bent, method=arc)
+    assert result.success
+    assert_allclose(result.x, [2, 3], rtol=1e-7)

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import scipy_cubic
-from scipy_cubic import arc, augmented_lagrangian, quadratic_penalty, trust_region
+from scipy_cubic import arc, augmented_lagrangian, interior_point, quadratic_penalty, trust_region
 
 from .. import disguises
 from ..disguises import FALSE_SUCCESS, RIGHT, in_units, nudged
 from ..problems.models import MODELS, random_model
 
 GLOBAL = ["arc", "trust_region", "cubic_newton", "newton", "damped_newton", "regularized_newton"]
-CONSTRAINED = [arc, trust_region, augmented_lagrangian, quadratic_penalty]
+CONSTRAINED = [arc, trust_region, interior_point, augmented_lagrangian, quadratic_penalty]
 each_method = pytest.mark.parametrize("method", [getattr(scipy_cubic, name) for name in GLOBAL])
 each_model = pytest.mark.parametrize("seed", range(len(MODELS)))
 

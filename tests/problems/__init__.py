@@ -6,6 +6,7 @@ are small enough for tests, and the same arguments always give the same problem.
 
 from .chains import banded, constrained_chain, tridiagonal
 from .clusters import lennard_jones
+from .control import pendulum
 from .fitting import logistic_regression, matrix_factorization, phase_retrieval, robust_regression
 from .grids import minimal_surface, obstacle
 from .problem import Problem
@@ -19,6 +20,7 @@ __all__ = [
     "matrix_factorization",
     "minimal_surface",
     "obstacle",
+    "pendulum",
     "phase_retrieval",
     "robust_regression",
     "tridiagonal",

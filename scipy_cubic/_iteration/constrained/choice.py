@@ -48,10 +48,10 @@ def starts_inside(
         box is None or (box.is_fixed | (np.isinf(box.lower) & np.isinf(box.upper))).all()
     ):
         return False
-    if variant.is_interior or program.kept is not None:
-        return True
     if program.problem.options.initial_multipliers is not None:
         return False
+    if variant.is_interior or program.kept is not None:
+        return True
     # For a projection, a few changes of many rows at once find the active ones.
     hessian, probe = hessians.at(start), generic_direction(program.n)
     if not isinstance(hessian, Explicit) or hessians.has_estimates:

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._derivatives.program import Program
 from ..._linalg.vectors import Array, dot, largest, norm
+from .interior.landing import FLAT
 from .quadratic import QuadraticModel
 
 _INVERSE_ITERATIONS = 12
@@ -24,7 +25,7 @@ def negative_curvature(program: Program, model: QuadraticModel, start: Array) ->
     is_strong, near = strongly_active(program, model, model.v), program.precision**0.5
     lower = np.where(is_strong | (model.lower > -near), 0.0, -np.inf)
     upper = np.where(is_strong | (model.upper < near), 0.0, np.inf)
-    shift = noise = max(1e-9, 100 * model.hessian.precision)
+    shift = noise = max(1e-9 if program.is_dense else FLAT, 100 * model.hessian.precision)
     for u in start, -start:
         for _ in range(_INVERSE_ITERATIONS):
             solution = model.minimize(-u, lower, upper, np.zeros(lower.size), shift)

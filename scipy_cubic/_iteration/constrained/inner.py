@@ -19,7 +19,6 @@ from ..run import MakeStepper, Run
 from ..second_order import SecondOrder
 from ..termination import Stop
 
-
 _MOST_FILL = 40
 
 

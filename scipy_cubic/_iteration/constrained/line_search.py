@@ -49,6 +49,15 @@ class LineSearch:
         first = trial = program.step_from(point, fraction * s)
         shortest = _SHORTEST * fraction
         while not is_enough(trial, fraction):
+            penalty = float(penalties @ self._violations(trial.c))
+            # A second-order correction, where the rows' curvature alone spoils the step.
+            is_curved = fraction == 1 and is_finite(trial) and penalty > noise
+            if is_curved and trial.f - point.f + proposal.y @ (trial.c - point.c) < -slope / 2:
+                corrected = proposal.corrected(trial.c)
+                if corrected is not None and norm(corrected) <= longest:
+                    second = program.step_from(point, corrected)
+                    if is_enough(second, 1.0):
+                        return second, 1.0
             excess = rise(trial) - fraction * slope
             lowest = -fraction * slope / (2 * excess) if 0 < excess < math.inf else 0.25
             fraction *= min(max(lowest, 0.1), 0.5)

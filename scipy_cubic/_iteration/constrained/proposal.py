@@ -34,6 +34,17 @@ class Proposal(NamedTuple):
         """The gradient of the Lagrangian, relative to the model's largest term."""
         return largest(self.g + self.model.forces(self.solution.v))
 
+    def corrected(self, values: Array) -> Array | None:
+        """Return the step with a second-order correction for the constraints' `values` after it."""
+        model, solution = self.model, self.solution
+        point, misfit = model.point, np.zeros(model.lower.size)
+        misfit[: values.size] = (values - point.c - point.jacobian @ self.s) / model.row_lengths
+        lower, upper = model.lower - misfit, model.upper - misfit
+        found = model.minimize(self.g, lower, upper, solution.v, solution.shift)
+        if found is None or largest(found.u - solution.u) > largest(solution.u):
+            return None
+        return model.step_of(found)
+
     def multipliers_in_place(self) -> Array:
         """Return the multipliers for staying at the active rows' present values."""
         model, sides = self.model, self.solution.sides

@@ -38,9 +38,7 @@ class QuadraticModel:
     The bounds follow the `rows` in all arrays of limits and multipliers.
     """
 
-    def __init__(
-        self, program: Program, point: Point, hessian: Hessian, kkt: KKT
-    ) -> None:
+    def __init__(self, program: Program, point: Point, hessian: Hessian, kkt: KKT) -> None:
         self._kkt, self._given = kkt, hessian
         self._program, self.point, self.scale = program, point, program.scale.reach(point.x)
         scale, box, constraints = self.scale, program.box, program.constraints
@@ -117,7 +115,7 @@ class QuadraticModel:
             is_wrong = (solution.v * sides < 0) & ~is_equality
             excess = np.where(sides == 0, values - np.clip(values, lower, upper), 0.0)
             excess[np.abs(excess) <= 1e-15 + 1e-13 * largest(solution.u)] = 0.0
-            counts.append(np.count_nonzero(is_wrong) + np.count_nonzero(excess))
+            counts.append(int(np.count_nonzero(is_wrong) + np.count_nonzero(excess)))
             if not counts[-1]:
                 return solution
             # Each change of a large problem takes a factorization, so they must dwindle.
@@ -207,5 +205,3 @@ def _largest(sizes: Array, count: int) -> Array:
     if sizes.size > count:
         is_marked[np.argpartition(sizes, -count)[:-count]] = False
     return is_marked
-
-

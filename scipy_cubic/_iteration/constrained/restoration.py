@@ -53,5 +53,7 @@ class Restoration:
             )
             self._ends.append((state.point, is_least))
         state.best, is_least = min(self._ends, key=lambda each: each[0].violation)
-        state.detail = program.constraints.name_rows(np.abs(program.constraints.excess(state.best.c)))
+        state.detail = program.constraints.name_rows(
+            np.abs(program.constraints.excess(state.best.c))
+        )
         return Halt.LEAST_VIOLATION if is_least else Halt.STUCK_INFEASIBLE

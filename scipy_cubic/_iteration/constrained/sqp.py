@@ -159,7 +159,10 @@ class Sqp:
         if not program.differentiate(trial):
             return False
         model = QuadraticModel(
-            program, program.with_multipliers(trial, proposal.y), self._hessians.at(point), self._kkt
+            program,
+            program.with_multipliers(trial, proposal.y),
+            self._hessians.at(point),
+            self._kkt,
         )
         following = propose(program, model, math.inf, math.inf)
         return following is not None and following.length < 0.9 * proposal.length

@@ -1,7 +1,6 @@
 """The steps of a constrained run: SQP or interior ones, and penalty rounds where those fail."""
 
 import math
-from dataclasses import dataclass
 
 from ..._derivatives.lagrangian_hessian import LagrangianHessian
 from ..._derivatives.point import Point
@@ -59,15 +58,19 @@ class ConstrainedSteps(Stepper):
         self._interiors_left = _MAX_INTERIORS * choice.may_use_interior(run.program, variant)
         self._is_warm = run.options.initial_multipliers is not None
         self._begin_sqp()
-        if self._interiors_left and choice.starts_inside(run.program, run.source, run.state.point, variant):
-            self._begin_interior()
+        if self._interiors_left and choice.starts_inside(
+            run.program, run.source, run.state.point, variant
+        ):
+            self._begin_interior(run.state.point)
 
     def advance(self, point: Point) -> Point | Halt:
         outcome, phase = self._advance(), self._phase
         if isinstance(outcome, Point):
             is_inside = isinstance(phase, Interior)
             self.weight = phase.mu if isinstance(phase, Interior) else self.weight
-            rounds = "augmented_lagrangian" if self._variant.has_multipliers else "quadratic_penalty"
+            rounds = (
+                "augmented_lagrangian" if self._variant.has_multipliers else "quadratic_penalty"
+            )
             name = "interior_point" if is_inside else "sqp" if phase is None else rounds
             if name not in self._run.kinds and not isinstance(phase, Restoration):
                 self._run.kinds.append(name)
@@ -87,7 +90,9 @@ class ConstrainedSteps(Stepper):
             if (outcome := interior.advance()) is not Halt.HANDOVER:
                 return outcome
             if interior.is_infeasible:
-                self._begin_restoration(state.point, state.best, *[state.start] * self._program.is_dense)
+                self._begin_restoration(
+                    state.point, state.best, *[state.start] * self._program.is_dense
+                )
                 return self._advance()
             self._begin_sqp()
         if isinstance(self._phase, InnerRun) and (found := self._continue_round(self._phase)):
@@ -140,7 +145,10 @@ class ConstrainedSteps(Stepper):
                 self._lowest_error, self._idle_rounds = math.inf, 0
                 penalty.adopt(point.y)
                 trial = program.with_multipliers(trial, point.y)
-                self._begin_round(trial)
+                if self._program.is_dense or not self._interiors_left:
+                    self._begin_round(trial)
+                else:
+                    self._begin_interior(trial)
                 return trial
         return Saddle.NONE if is_finite(trial) and program.differentiate(trial) else Saddle.BLOCKED
 
@@ -148,7 +156,9 @@ class ConstrainedSteps(Stepper):
         state, evidence = self._state, self._state.evidence
         if evidence.slope is Slope.CONTRADICTS or evidence.saddle is Saddle.BLOCKED:
             return None
-        if isinstance(self._phase, Interior) and not (state.start.is_feasible and point.f > state.start.f):
+        if isinstance(self._phase, Interior) and not (
+            state.start.is_feasible and point.f > state.start.f
+        ):
             self._begin_sqp()
             return self
         was_stationary = evidence.slope is not None or evidence.saddle is not None
@@ -189,17 +199,23 @@ class ConstrainedSteps(Stepper):
 
     def _begin_fallback(self) -> None:
         if self._interiors_left:
-            self._begin_interior()
+            self._begin_interior(self._state.point)
         else:
             self._begin_round(self._state.point)
 
-    def _begin_interior(self) -> None:
-        point, is_warm = self._state.point, self._is_warm
-        self._interiors_left, self._is_warm = self._interiors_left - 1, False
+    def _begin_interior(self, point: Point) -> None:
+        is_warm, self._is_warm = self._is_warm, False
+        self._interiors_left -= 1
         if not self._penalty.scaling.hold_at(point):
             self._penalty.scaling = Scaling(self._program, point)
         self._phase = Interior(
-            self._run, self._program, self._hessians, self._kkt, self._penalty.scaling, is_warm=is_warm
+            self._run,
+            self._program,
+            self._hessians,
+            self._kkt,
+            self._penalty.scaling,
+            point,
+            is_warm=is_warm,
         )
 
     def _begin_round(self, point: Point) -> None:

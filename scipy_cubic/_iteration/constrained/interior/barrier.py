@@ -72,9 +72,9 @@ class Barrier:
     def distances(self, w: Array) -> Array:
         return (w.take(self.index) - self.limit) * self._per_unit
 
-    def pushed(self, w: Array, margins: Array | float) -> Array:
+    def pushed(self, w: Array, margin: float) -> Array:
         """Return `w`, at least this share of its units or of its range inside its limits."""
-        inset = margins * np.minimum(self.units, self.upper - self.lower)
+        inset = margin * np.minimum(self.units, self.upper - self.lower)
         return np.clip(w, self.lower + inset, self.upper - inset)
 
     def violations(self, iterate: Iterate) -> Array:
@@ -101,7 +101,9 @@ class Barrier:
         """
         n, jacobian = self.n, sparse.csr_array(point.jacobian)
         rows = np.flatnonzero((np.diff(jacobian.indptr) == 1) & ~self.is_free[n:])
-        columns, slopes = (each[jacobian.indptr[rows]] for each in (jacobian.indices, jacobian.data))
+        columns, slopes = (
+            each[jacobian.indptr[rows]] for each in (jacobian.indices, jacobian.data)
+        )
         targets = point.x[columns] + (self.lower[n + rows] - point.c[rows]) / slopes
         gaps = np.abs(targets - [self.lower[columns], self.upper[columns]]).min(axis=0)
         is_pinned = np.zeros(self.units.size, bool)

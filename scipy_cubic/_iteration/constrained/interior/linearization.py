@@ -51,7 +51,7 @@ class Linearization:
 
     def load(self, kkt: KKT, hessian: Hessian) -> None:
         barrier, (point, _, y, d, z) = self.barrier, self.iterate
-        # Large multipliers would make the dual regularization felt, so the objective is scaled down.
+        # Large multipliers would make the dual regularization felt, so f is scaled down.
         self.weight = 16.0 ** int(math.log(min(np.abs(y).max(initial=1.0), 1e100), 16) / 2)
         self._hessian = hessian
         self._system = kkt.system(hessian, point.jacobian, barrier.scale(self.weight))

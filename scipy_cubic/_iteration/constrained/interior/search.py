@@ -49,7 +49,12 @@ class FilterSearch:
         self._resets = 0
 
     def along(
-        self, here: Linearization, direction: Direction, mu: float, targets: Array | float, longest: float
+        self,
+        here: Linearization,
+        direction: Direction,
+        mu: float,
+        targets: Array | float,
+        longest: float,
     ) -> Move | None:
         """Search along the `direction` to the `targets`, for a step no longer than `longest`."""
         barrier, (point, _, _, d, z), u = here.barrier, here.iterate, direction.w[: here.barrier.n]
@@ -57,7 +62,11 @@ class FilterSearch:
         self._share = 1 - min(max(here.error, 1e-8), 0.01)
         self._noise = self._program.objective.noise(point.f) / barrier.size * (not here.softness)
         self._s = u * barrier.units[: u.size]
-        rise = dot(here.gradient, direction.w) if here.softness else dot(point.g, self._s) / barrier.size
+        rise = (
+            dot(here.gradient, direction.w)
+            if here.softness
+            else dot(point.g, self._s) / barrier.size
+        )
         self._slope = rise - mu * float((direction.d / d).sum())
         # A new μ may have put earlier entries below the current one.
         self._filter = [each for each in self._filter if self._beats(self._current, each)]
@@ -83,7 +92,9 @@ class FilterSearch:
         """Solve again for the violation that the step met, if curvature has raised that."""
         here, primal, length = self._here, self._here.primal, fraction
         is_apt = not here.softness and 0 < entry.violation < math.inf
-        for _ in range(_MAX_CORRECTIONS if is_apt and entry.violation >= self._current.violation else 0):
+        for _ in range(
+            _MAX_CORRECTIONS if is_apt and entry.violation >= self._current.violation else 0
+        ):
             primal, before = length * primal + here.barrier.violations(trial), entry.violation
             if (direction := here.direction(targets, here.tolerance, primal)) is None:
                 break
@@ -99,11 +110,16 @@ class FilterSearch:
         fraction = longest_fraction(d, direction.d, self._share)
         if self._longest == math.inf:
             return fraction
-        return min(fraction, self._longest / (norm((direction.w * barrier.units)[: barrier.n]) or 1.0))
+        return min(
+            fraction, self._longest / (norm((direction.w * barrier.units)[: barrier.n]) or 1.0)
+        )
 
     def _moved(self, direction: Direction, fraction: float) -> Iterate:
         barrier, old, n = self._here.barrier, self._here.iterate, self._program.n
-        move, dual = fraction * direction.w * barrier.units, longest_fraction(old.z, direction.z, self._share)
+        move, dual = (
+            fraction * direction.w * barrier.units,
+            longest_fraction(old.z, direction.z, self._share),
+        )
         dual = min(dual, fraction) if fraction > _LONG else dual
         x, box = old.point.x + move[:n], self._program.box
         point = self._program.at(x if box is None else box.clip(x))
@@ -125,7 +141,9 @@ class FilterSearch:
         violations = here.barrier.violations(iterate)
         if here.softness:
             return _Entry(0.0, dot(violations, violations) / here.softness / 2, logarithms)
-        return _Entry(float(np.abs(violations).sum()), iterate.point.f / here.barrier.size, logarithms)
+        return _Entry(
+            float(np.abs(violations).sum()), iterate.point.f / here.barrier.size, logarithms
+        )
 
     def _accepts(self, trial: Iterate, entry: _Entry, fraction: float) -> bool:
         here, current, slope = self._here, self._current, self._slope
@@ -135,7 +153,11 @@ class FilterSearch:
             return False
         if entry.violation > worst and largest(here.barrier.violations(trial)) > worst:
             return False
-        if here.error < 1e-8 and rise < 1e-6 and largest(self._s / here.barrier.units[: self._s.size]) < 1e-3:
+        if (
+            here.error < 1e-8
+            and rise < 1e-6
+            and largest(self._s / here.barrier.units[: self._s.size]) < 1e-3
+        ):
             return True  # Rounding errors would decide.
         if not all(self._beats(entry, each) for each in self._filter):
             return False

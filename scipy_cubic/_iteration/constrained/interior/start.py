@@ -6,7 +6,7 @@ import numpy as np
 
 from ...._derivatives.point import Point
 from ...._derivatives.program import Program
-from ...._linalg.vectors import Array, largest, norm
+from ...._linalg.vectors import largest, norm
 from .barrier import Barrier, Iterate
 
 # Wächter and Biegler's first barrier parameter, and their first distance from a limit.
@@ -32,24 +32,23 @@ def warm_start(
     gaps = program.constraints.gap(point.c, point.y) / units[n:]
     error = gaps.max(initial=largest(point.residual * units[:n]) / barrier.size)
     push = min(max(float(error) / 100, 1e-8), PUSH)
-    mu = push * push
-    z = np.maximum(barrier.sign * forces[barrier.index], 0.0)
-    margins = mu / np.maximum(barrier.gathered(z), mu / push)
-    if (iterate := _inside(program, barrier, point, np.maximum(margins, 1e-12), longest)) is None:
+    is_near = barrier.distances(np.concatenate([point.x, point.c])) <= 2 * push
+    z = np.maximum(barrier.sign * forces[barrier.index], 0.0) * is_near
+    mu = 10 * push * max(float(z.sum()) / max(int(np.count_nonzero(z)), 1), push)
+    if (iterate := _inside(program, barrier, point, push, longest)) is None:
         return None, mu
-    is_near = iterate.d <= 2 * push
-    return iterate._replace(y=y, z=np.maximum(z * is_near, mu / iterate.d)), mu
+    return iterate._replace(y=y, z=np.maximum(z, mu / iterate.d)), mu
 
 
 def _inside(
-    program: Program, barrier: Barrier, point: Point, margins: Array | float, longest: float
+    program: Program, barrier: Barrier, point: Point, push: float, longest: float
 ) -> Iterate | None:
     n = barrier.n
-    s = barrier.pushed(np.concatenate([point.x, point.c]), margins)[:n] - point.x
+    s = barrier.pushed(np.concatenate([point.x, point.c]), push)[:n] - point.x
     if s.any():
         point = program.step_from(point, s * min(1.0, longest / norm(s)))
         if not program.differentiate(point):
             return None
-    slacks = barrier.pushed(np.concatenate([point.x, point.c]), margins)[n:]
+    slacks = barrier.pushed(np.concatenate([point.x, point.c]), push)[n:]
     d = np.maximum(barrier.distances(np.concatenate([point.x, slacks])), math.ulp(1.0))
     return Iterate(point, slacks, np.zeros(slacks.size), d, d)

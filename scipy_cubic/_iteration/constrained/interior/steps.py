@@ -28,13 +28,12 @@ from .start import FIRST_MU, PUSH, cold_start, warm_start
 _DOUBT, _NEAR_PATIENCE, _PATIENCE = 12, 15, 200
 # Empirical: a restoration begins if this many infeasible steps add up to less than that many whole
 # ones, and ends at this share of the violation.
-_WINDOW, _WHOLE_STEPS, _RESTORED = 10, 1.5, 1e-6
+_WINDOW, _WHOLE_STEPS, _RESTORED = 6, 0.6, 1e-6
 _MAX_RESTORATIONS, _MAX_ATTEMPTS = 5, 3
 # On a singular arc the steps cease to converge. After this many, that multiple of the usual
 # residual is accepted.
 _SINGULAR_STEPS, _SINGULAR = 3, 100.0
 _NEAR = 1e-6
-V = [0]
 
 
 class Interior:
@@ -48,6 +47,13 @@ class Interior:
         They landed on a point whose residuals are as small as they can be made.
     """
 
+    _here: Linearization
+    _shift: Shift
+    _lowest_error: float
+    _covered: float
+    _idle: int
+    _blocked_steps: int
+
     def __init__(
         self,
         run: Run,
@@ -55,11 +61,12 @@ class Interior:
         hessians: LagrangianHessian,
         kkt: KKT,
         scaling: Scaling,
+        origin: Point,
         *,
         is_warm: bool,
     ) -> None:
         self._run, self._program, self._hessians, self._kkt = run, program, hessians, kkt
-        self._origin, self._is_warm, self.mu = run.state.point, is_warm, FIRST_MU
+        self._origin, self._is_warm, self.mu = origin, is_warm, FIRST_MU
         self._barrier = self._scaled_at(self._origin, scaling, None)
         self._is_started = self.is_infeasible = self.is_within_error = False
         self._ending: Halt | None = None
@@ -84,11 +91,14 @@ class Interior:
             self._follow_restoration()
         here = self._here
         self._idle += 1
-        if V[0]: print(state.nit, f"f {here.iterate.point.f:.9g} p {here.violation:.1e} d {largest(here.dual):.1e} c {here.mean:.1e} mu {self.mu:.1e} sh {self._shift.value:.1e} y {largest(np.append(here.iterate.y,0)):.1e} piv {self._kkt.pivot:.0e} nf {self._kkt.factorizer.count} soft {here.softness:.1g}", self._move and f"a {self._move.fraction:.2g} t {self._move.rejections} dx {self._move.length:.1e}")
         if here.error < self._lowest_error / 2:
             self._idle, self._lowest_error = 0, here.error
         if not here.softness:
-            if here.error < 10 * _NEAR and self._program.is_coarse and state.evidence.gradient_error is None:
+            if (
+                here.error < 10 * _NEAR
+                and self._program.is_coarse
+                and state.evidence.gradient_error is None
+            ):
                 return Halt.IDLE
             if point := self._land():
                 return point
@@ -135,7 +145,10 @@ class Interior:
         if self._is_warm:
             iterate, mu = warm_start(program, self._barrier, origin, longest)
         else:
-            iterate, mu = cold_start(program, self._barrier, origin, FIRST_MU, PUSH, longest), FIRST_MU
+            iterate, mu = (
+                cold_start(program, self._barrier, origin, FIRST_MU, PUSH, longest),
+                FIRST_MU,
+            )
         if iterate is None:
             return Halt.HANDOVER
         self._begin(iterate, mu)
@@ -173,9 +186,9 @@ class Interior:
         for attempt in range(_MAX_ATTEMPTS):
             for shift in self._shift.trials():
                 self._program.problem.caller.check_time()
-                if here.factorize(shift) and (aim := self._aim(shift, is_retry=attempt > 0)):
-                    if direction := here.direction(aim[1], here.tolerance):
-                        break
+                aim = self._aim(shift, is_retry=attempt > 0) if here.factorize(shift) else None
+                if aim and (direction := here.direction(aim[1], here.tolerance)):
+                    break
                 self._kkt.doubt_inertia(shift / here.weight)
             else:
                 return None
@@ -237,7 +250,10 @@ class Interior:
         if gtol := state.options.gtol:
             distance = max(distance, min(gtol / largest(barrier.units), 1e-4))
             residual = max(residual, min(gtol * barrier.units.min() / barrier.size, 100 * distance))
-        if not (landing.is_ripe(here, distance, residual) and (point := landing.landed(program, here, state.longest_step))):
+        if not (
+            landing.is_ripe(here, distance, residual)
+            and (point := landing.landed(program, here, state.longest_step))
+        ):
             return None
         self._ending = Halt.STALLED
         if gtol is not None and state.meets_gtol(point):
@@ -258,7 +274,9 @@ class Interior:
     def _give_up(self) -> Point | Halt:
         here, state = self._here, self._run.state
         self._ending, self.is_infeasible = Halt.HANDOVER, bool(here.softness)
-        if here.error < _NEAR and (point := landing.landed(self._program, here, state.longest_step)):
+        if here.error < _NEAR and (
+            point := landing.landed(self._program, here, state.longest_step)
+        ):
             return self._program.with_multipliers(point, point.y * (not here.softness))
         state.revise(self._program.with_multipliers(here.iterate.point, 0 * here.iterate.y))
         return Halt.HANDOVER

@@ -1,0 +1,173 @@
+"""Interior steps, the choice between them and SQP, and warm starts."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.optimize import (
+    Bounds,
+    LinearConstraint,
+    NonlinearConstraint,
+    linprog,
+    minimize,
+    rosen,
+    rosen_der,
+)
+
+from scipy_cubic import arc, interior_point
+from scipy_cubic._linalg import cholmod, ldl
+from tests.problems import pendulum
+
+from .examples import hs71
+from .test_large import projection
+
+METHODS = pytest.mark.parametrize("method", [arc, interior_point])
+
+
+def arguments(problem, given="hess"):
+    (rows,) = problem.constraints
+    found = {"jac": problem.jac, "bounds": problem.bounds, "constraints": rows}
+    if given in ("hess", "hessp"):
+        found[given] = getattr(problem, given)
+    elif given == "jac":
+        found["constraints"] = NonlinearConstraint(rows.fun, rows.lb, rows.ub, rows.jac)
+    else:
+        pattern = rows.jac(problem.x0)
+        found["constraints"] = NonlinearConstraint(rows.fun, 0, 0, finite_diff_jac_sparsity=pattern)
+    return found | {"fun": problem.fun, "x0": problem.x0}
+
+
+def assert_kkt(problem, result, tolerance=1e-8):
+    (rows,), (y, z), x = problem.constraints, result.v, result.x
+    assert result.success, result.message
+    assert_allclose(rows.fun(x), 0, atol=1e-11)
+    assert_allclose(problem.jac(x) + y @ rows.jac(x) + z, 0, atol=tolerance)
+    assert (problem.bounds.lb <= x).all() and (x <= problem.bounds.ub).all()
+    assert (x[z > 0] == problem.bounds.ub[z > 0]).all()
+    assert (x[z < 0] == problem.bounds.lb[z < 0]).all()
+
+
+@METHODS
+@pytest.mark.parametrize("given", ["hess", "hessp", "jac", "sparsity"])
+def test_control(method, given):
+    problem = pendulum(150)
+    result = minimize(**arguments(problem, given), method=method)
+    assert_kkt(problem, result)
+    assert np.count_nonzero(result.v[1]) > 20
+    assert "interior_point" in result.method or method is arc
+
+
+def test_superlu_gives_the_same_answer(monkeypatch):
+    problem = pendulum(150)
+    expected = minimize(**arguments(problem), method=interior_point)
+    monkeypatch.setattr(cholmod, "_module", lambda: None)
+    result = minimize(**arguments(problem), method=interior_point)
+    assert_kkt(problem, result)
+    assert_allclose(result.x, expected.x, atol=1e-7)
+
+
+@METHODS
+def test_linear_program_with_redundant_rows_and_fixed_variables(method):
+    rng, k = np.random.default_rng(0), 16
+    ones, eye = np.ones((1, k)), sparse.eye_array(k)
+    sums = sparse.vstack([sparse.kron(eye, ones), sparse.kron(ones, eye)])
+    costs, upper = rng.random(k * k), np.where(rng.random(k * k) < 0.1, 0.0, 0.3)
+    result = minimize(
+        costs.dot,
+        np.full(k * k, -1.0),
+        jac=lambda x: costs,
+        bounds=Bounds(0, upper),
+        constraints=LinearConstraint(sums, 1, 1),
+        method=method,
+    )
+    exact = linprog(costs, A_eq=sums, b_eq=np.ones(2 * k), bounds=np.c_[0 * upper, upper])
+    assert result.success and result.method.startswith("interior_point")
+    assert_allclose(result.x, exact.x, atol=1e-9)
+
+
+def test_a_projection_takes_active_set_steps():
+    n = 600
+    target = np.linspace(0, 9, n) + np.random.default_rng(0).normal(size=n)
+    rises = LinearConstraint(sparse.eye_array(n - 1, n, k=1) - sparse.eye_array(n - 1, n), lb=0)
+    result = minimize(**projection(target, constraints=rises), method=arc)
+    assert result.method == "sqp" and result.nit <= 2
+
+
+def test_bounds_alone_are_approached_from_inside():
+    points = []
+    bounds = [(-2, 0.5), (-2, 2)]
+    result = minimize(
+        rosen,
+        [-2.0, 2.0],
+        jac=rosen_der,
+        bounds=bounds,
+        callback=points.append,
+        method=interior_point,
+    )
+    assert result.success and result.x[0] == 0.5
+    assert_allclose(result.x[1], 0.25, rtol=1e-9)
+    assert_allclose(result.v[0], [1.0, 0.0], atol=1e-8)
+    assert -2 < points[0][0] < 0.5
+
+
+@pytest.mark.parametrize("n", [2, 300])
+def test_the_centre_of_a_box_is_left_if_it_is_a_maximum(n):
+    result = minimize(
+        lambda x: -x @ x,
+        np.zeros(n),
+        jac=lambda x: -2 * x,
+        hess=lambda x: -2 * sparse.eye_array(n),
+        bounds=Bounds(-1, 1),
+        constraints=LinearConstraint(np.ones(n), -2 * n, 2 * n),
+        method=interior_point,
+    )
+    assert result.success and result.fun == -n
+
+
+@METHODS
+def test_the_most_violated_rows_are_named(method):
+    n = 400
+    lower = np.full(n - 1, -1.0)
+    lower[123] = 5.0
+    rises = sparse.eye_array(n - 1, n, k=1) - sparse.eye_array(n - 1, n)
+    constraints = [LinearConstraint(np.ones(n), ub=n), LinearConstraint(rises, lb=lower)]
+    result = minimize(
+        **projection(np.zeros(n), bounds=Bounds(0, 1), constraints=constraints), method=method
+    )
+    assert result.status == 5
+    assert "row 123 of constraints[1] (by 4)" in result.message
+
+
+@METHODS
+def test_a_factor_that_cannot_fit_ends_the_run(method, monkeypatch):
+    def refuse(*args, **keywords):
+        raise MemoryError
+
+    monkeypatch.setattr(cholmod, "_module", lambda: None)
+    monkeypatch.setattr(ldl, "splu", refuse)
+    result = minimize(**arguments(pendulum(150)), method=method)
+    assert result.status == 3 and "memory" in result.message
+
+
+@METHODS
+def test_warm_start(method):
+    last, problem = minimize(**arguments(pendulum(100)), method=method), pendulum(100, angle=2.02)
+    cold = minimize(**arguments(problem), method=method)
+    options = {"initial_multipliers": last.v}
+    warm = minimize(**arguments(problem) | {"x0": last.x}, method=method, options=options)
+    assert_kkt(problem, warm)
+    assert 3 * warm.nit <= cold.nit
+
+
+def test_a_poor_warm_start_still_ends_at_the_solution():
+    last, problem = minimize(**arguments(pendulum(300)), method=arc), pendulum(300, angle=-1.5)
+    options = {"initial_multipliers": last.v}
+    assert_kkt(
+        problem, minimize(**arguments(problem) | {"x0": last.x}, method=arc, options=options)
+    )
+
+
+@pytest.mark.parametrize("given", [1.0, [[1.0]], [[1.0], [np.nan]], [[1.0, 2.0], [1.0]]])
+def test_bad_multipliers(given):
+    with pytest.raises(ValueError, match="initial_multipliers"):
+        minimize(**hs71(), method=arc, options={"initial_multipliers": given})

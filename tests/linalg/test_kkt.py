@@ -1,0 +1,71 @@
+"""The KKT system in each of its forms, against dense solves and eigenvalues."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+from scipy_cubic._linalg import cholmod
+from scipy_cubic._linalg.assembly import Assembly
+from scipy_cubic._linalg.cholesky import Factorizer
+from scipy_cubic._linalg.forms import Products, explicit
+from scipy_cubic._linalg.kkt import DUAL_REGULARIZATION, KKT
+
+
+@pytest.fixture(params=["dense", "sparse", "superlu", "products"])
+def form(request, monkeypatch):
+    if request.param == "superlu":
+        monkeypatch.setattr(cholmod, "_module", lambda: None)
+    return {
+        "dense": lambda matrix: explicit(matrix.toarray()),
+        "products": lambda matrix: Products(matrix.dot, matrix.shape[0]),
+    }.get(request.param, explicit)
+
+
+def instance(lowest, n=200, m=100):
+    """The rows tie pairs of variables, and the Hessian is indefinite across the ties."""
+    rng = np.random.default_rng(0)
+    rows = sparse.csr_array(sparse.kron(sparse.eye_array(m), np.array([[1.0, -1.0]])))
+    diagonal = np.tile([3.0, -1.0], m)
+    diagonal[7] = lowest
+    b = np.where(np.arange(m) % 3 == 1, rng.uniform(1e-3, 0.1, m), 0.0)
+    hessian = sparse.diags_array(diagonal, format="csr")
+    corner = -sparse.diags_array(np.maximum(b, DUAL_REGULARIZATION))
+    whole = sparse.block_array([[hessian, rows.T], [rows, corner]]).toarray()
+    return hessian, rows, b, whole, rng.standard_normal(n + m)
+
+
+def solved(form, hessian, rows, b, right):
+    system = KKT(Factorizer()).system(form(hessian), rows, np.ones(right.size))
+    return system.solve(right, 0.0) if system.factorize(np.zeros(hessian.shape[0]), b) else None
+
+
+def test_solution(form):
+    hessian, rows, b, whole, right = instance(-1.0)
+    # Conjugate gradients stop at a relative residual of 1e-6.
+    assert_allclose(solved(form, hessian, rows, b, right), np.linalg.solve(whole, right), atol=1e-4)
+
+
+def test_negative_curvature_along_the_rows_is_refused(form):
+    hessian, rows, b, whole, right = instance(-3.5)
+    assert np.count_nonzero(np.linalg.eigvalsh(whole) > 0) == hessian.shape[0] - 1
+    assert solved(form, hessian, rows, b, right) is None
+
+
+def test_the_pattern_only_grows_and_is_analysed_again_only_then():
+    assembly, made = Assembly(3), []
+    full, part = (
+        sparse.csr_array([[1.0, 2.0], [2.0, 3.0]]),
+        sparse.csr_array([[0.0, 0.0], [0.0, 5.0]]),
+    )
+    border = sparse.csr_array([[0.0, 7.0]])
+    for squares in [part], [full, part], [part, part], [part, full]:
+        matrix = (
+            assembly.entries(squares, border),
+            assembly.pattern.indices,
+            assembly.pattern.indptr,
+        )
+        expected = sparse.block_array([[sum(squares), border.T], [border, None]])
+        assert_array_equal(sparse.csr_array(matrix).toarray(), expected.toarray())
+        assembly.once_per_pattern(made.append)
+    assert len(made) == 2
