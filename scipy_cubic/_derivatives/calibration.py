@@ -157,16 +157,18 @@ class Sampled:
             self.differences.adopt(point.x, self._last, self.differences.conjugate)
 
     def conjugate(self, point: Point) -> None:
-        """Turn an objective's lines until they resolve its Hessian."""
+        """Turn an objective's lines until they resolve its Hessian.
+
+        Under constraints another Hessian counts, so only noise makes that worth the calls.
+        """
         differences, x, value = self.differences, point.x, self.value(point)
         assert differences is not None
         k, survey = differences.axes.size, self._last
         self._is_resolved = differences.precision <= max(
             _HARMLESS, 10 * self.function.precision
         ) ** (2 / 3)
-        if (
-            k > (ALWAYS_AFFORDABLE + 2 * differences.count if self._is_resolved else DENSE_LIMIT)
-            or k > DENSE_LIMIT
+        if k > DENSE_LIMIT or (
+            self._is_resolved and (point.c.size or k > ALWAYS_AFFORDABLE + 2 * differences.count)
         ):
             return
         lines = differences.lines(x, value)

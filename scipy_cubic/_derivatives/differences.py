@@ -41,7 +41,7 @@ class Differences:
         self, function: Values, noise: Noise, scale: Scale, box: Box | None, n: int
     ) -> None:
         self._function, self._noise, self._scale, self._box = function, noise, scale, box
-        self.scheme, self.count = function.scheme, 0
+        self.scheme, self.count, self.is_linear = function.scheme, 0, False
         self.axes = np.arange(n) if box is None else np.flatnonzero(~box.is_fixed)
         self._groups = None if function.pattern is None else column_groups(function.pattern)
         self._pattern = function.pattern
@@ -64,9 +64,7 @@ class Differences:
     @property
     def is_exact(self) -> bool:
         """Whether the result is as good as a given derivative."""
-        linear = self._linear
-        is_linear = linear is not None and linear.matrix is not None and linear.is_linear.all()
-        return self.scheme == "cs" or bool(is_linear)
+        return self.is_linear or self.scheme == "cs"
 
     @property
     def is_fitted(self) -> bool:
@@ -85,7 +83,8 @@ class Differences:
                 32.0 * x.size * value.size, "A difference Jacobian", "Give its jac or its sparsity."
             )
         linear = self._linear_rows(x, value) if self._linear else None
-        if linear and linear.is_linear.all():
+        self.is_linear = bool(linear and linear.is_linear.all())
+        if linear and self.is_linear:
             return linear.matrix
         if self._groups is not None:
             others = self._by_groups(x, value, self.intervals(x), self._slopes)

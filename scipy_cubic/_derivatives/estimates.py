@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import null_space
 
 from .._linalg.convert import NotFiniteError
@@ -34,27 +33,37 @@ class Estimates:
         self._measured_at: Array | None = None
         self._measured_basis = np.zeros((0, program.n))
         self._stretch = 1.0
+        self._rows = functions[functions > 0] - 1
+        self._latest: tuple[Array | None, Array] = None, np.zeros(0)
 
     def combined(self, share: float, y: Array) -> Array:
-        return np.tensordot(np.concatenate([[share], y])[self._functions], self._matrices, 1)
+        weights, n = np.concatenate([[share], y]).take(self._functions), self._program.n
+        return weights.dot(self._matrices.reshape(-1, n * n)).reshape(n, n)
 
     def observe(self, old: Point, new: Point) -> None:
         s, scale = new.x - old.x, self._program.scale.reach(new.x)
         precision = self._program.gradient_precision
         if largest(s / scale) < 100 * precision:
             return
-        gradients = self._gradients(new)
-        changes = gradients - self._gradients(old)
+        before = self._latest[1] if self._latest[0] is old.g else self._gradients(old)
+        self._latest = new.g, (gradients := self._gradients(new))
+        changes = gradients - before
         if self._is_guess:
             self._is_guess = False
             ratio = norm(changes[0] * scale) / (norm(self._matrices[0] @ s * scale) or 1.0)
             self._matrices[0] *= min(max(ratio, 1 / _MAX_RESCALING), _MAX_RESCALING)
-        errors = changes - self._matrices @ s
-        sizes = np.linalg.norm(errors * scale, axis=1)
-        is_signal = sizes > 10 * precision * np.linalg.norm(gradients * scale, axis=1)
-        is_tame = np.abs(errors @ s) > _LEAST_COSINE * sizes * norm(s / scale)
-        directions = np.where(is_tame[:, None], errors, s / scale**2)
-        self._correct(np.flatnonzero(is_signal), s, errors[is_signal], directions[is_signal])
+        errors, squares = changes - self._matrices.dot(s), scale * scale
+        sizes = np.sqrt((errors * errors).dot(squares))
+        is_signal = sizes > 10 * precision * np.sqrt((gradients * gradients).dot(squares))
+        if not (which := is_signal.nonzero()[0]).size:
+            return
+        errors = errors.take(which, 0)
+        is_tame = np.abs(errors.dot(s)) > _LEAST_COSINE * norm(s / scale) * sizes.take(which)
+        # Dennis's symmetric update is SR1 along the errors, and Powell's along the step.
+        duals = np.where(is_tame[:, None], errors, s / squares)
+        duals /= duals.dot(s)[:, None]
+        errors -= (errors.dot(s) / 2)[:, None] * duals
+        self._add_symmetric(which, errors[:, :, None] * duals[:, None, :])
 
     def measure(self, point: Point, rows: Array | None) -> bool:
         """Make the matrices exact where `rows` vanish, or along every axis for None.
@@ -74,23 +83,20 @@ class Estimates:
         if self._is_measured(x, basis):
             return False
         steps = self._steps_along(x, basis * scale)
-        for s in steps * self._fractions_inside(x, steps)[:, None]:
-            errors = self._gradients_at(x + s) - self._gradients(point) - self._matrices @ s
-            if not all_finite(errors):
-                self._stretch *= -0.3
-                raise NotFiniteError("a derivative beside the current point")
-            # Along the step itself, the update leaves the other directions of the basis exact.
-            self._correct(slice(None), s, errors, s[None] / scale**2)
+        steps *= self._fractions_inside(x, steps)[:, None]
+        changes = np.stack([self._gradients_at(x + s, point) for s in steps], axis=2)
+        errors = changes - self._gradients(point)[:, :, None] - self._matrices @ steps.T
+        if not all_finite(errors):
+            self._stretch *= -0.3
+            raise NotFiniteError("a derivative beside the current point")
+        # Powell's update for all the steps at once, which are orthogonal in these units.
+        duals = steps / scale**2
+        duals /= (duals * steps).sum(axis=1, keepdims=True)
+        self._add_symmetric(slice(None), (errors - duals.T @ (steps @ errors) / 2) @ duals)
         self._measured_at, self._measured_basis, self._is_guess = x, basis, False
         return True
 
-    def _correct(self, which: Array | slice, s: Array, errors: Array, directions: Array) -> None:
-        """Add `errors` to the products with `s`, by Dennis's symmetric update along `directions`.
-
-        That is SR1 along the errors, and Powell's update along the step.
-        """
-        duals = directions / (directions @ s)[:, None]
-        half = (errors - (errors @ s / 2)[:, None] * duals)[:, :, None] * duals[:, None, :]
+    def _add_symmetric(self, which: Array | slice, half: Array) -> None:
         if all_finite(half):
             self._matrices[which] += half + half.transpose(0, 2, 1)
 
@@ -123,12 +129,13 @@ class Estimates:
     def _gradients(self, point: Point) -> Array:
         return self._selected(point.g, point.jacobian)
 
-    def _gradients_at(self, x: Array) -> Array:
+    def _gradients_at(self, x: Array, origin: Point) -> Array:
         program, x = self._program, self._program.objective.nearest(x)
-        g = program.objective.gradient(x) if self._functions[0] == 0 else np.zeros(program.n)
-        return self._selected(g, program.jacobian(x))
+        g = program.objective.gradient(x) if self._functions[0] == 0 else origin.g
+        is_curved = self._rows.size and not program.has_linear_rows_only
+        return self._selected(g, program.jacobian(x) if is_curved else origin.jacobian)
 
     def _selected(self, g: Array, jacobian: Any) -> Array:
-        rows = jacobian[self._functions[self._functions > 0] - 1]
-        rows = rows.toarray() if sparse.issparse(rows) else rows
-        return np.vstack([g, rows]) if self._functions[0] == 0 else rows
+        is_array = isinstance(jacobian, np.ndarray)
+        rows = jacobian.take(self._rows, 0) if is_array else jacobian[self._rows].toarray()
+        return np.concatenate([g[None], rows]) if self._functions[0] == 0 else rows

@@ -17,6 +17,7 @@ from .._linalg.convert import (
     finite_vector,
 )
 from .._linalg.forms import Hessian, explicit
+from .._linalg.secants import Secants
 from .._linalg.structure import Structure, structure_of
 from .._linalg.vectors import Array
 from .._problem.calls import UserFunction
@@ -34,12 +35,15 @@ class Source(ABC):
         It comes from the user's functions, in whole or in part, and so may be wrong.
     owner
         Whose Hessian it is, for a warning.
+    secants
+        The pairs of a limited-memory estimate, whose steps need no Hessian.
     is_estimate
         The Hessian is a quasi-Newton one, so its steps say little of the distance to a minimizer.
     """
 
     is_supplied = is_estimate = False
     owner = "from hess or hessp"
+    secants: Secants | None = None
 
     @abstractmethod
     def at(self, point: Point) -> Hessian: ...
@@ -68,7 +72,11 @@ class Source(ABC):
         """Take later differences on the other side and nearer, after a value that is not finite."""
         return
 
-    def estimate(self) -> Array | None:
+    def successor(self) -> "Source":
+        """Return the source to go on with."""
+        return self
+
+    def inverse_estimate(self) -> Array | None:
         """Return a dense approximation for the result, where `at` gives products only."""
         return None
 

@@ -143,6 +143,8 @@ class LagrangianHessian(Source):
             if self._objective_at is None or self._objective_at[0] is not point.x:
                 self._objective_at = point.x, self._objective.at(point)
             parts.append(self._objective_at[1])
+        if not any(self._supplied):
+            return parts
         weights = constraints.split(np.where(self._is_given, y, 0.0))
         for source, part in zip(self._supplied, weights, strict=True):
             if source is not None and part.any():

@@ -38,6 +38,11 @@ class Point:
     def __init__(self, x: Array, f: float) -> None:
         self.x, self.f = x, f
 
+    def copy(self) -> "Point":
+        twin = Point(self.x, self.f)
+        twin.__dict__.update(self.__dict__)
+        return twin
+
     @cached_property
     def slopes(self) -> Any:
         """The absolute values of the Jacobian."""

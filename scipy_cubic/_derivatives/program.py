@@ -1,13 +1,12 @@
 """The objective and the constraints, evaluated together."""
 
-import copy
 import math
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._linalg.vectors import Array, all_finite, norm
+from .._linalg.vectors import Array, all_finite, largest, norm
 from .._problem.constraint_blocks import has_finite_entries
 from .._problem.problem import Problem
 from .calibration import DENSE_LIMIT, Calibration, Sampled
@@ -49,6 +48,13 @@ class Program:
     def is_coarse(self) -> bool:
         """Whether some derivative comes from forward differences."""
         return any(each.is_coarse for each in self.calibration.differences)
+
+    @property
+    def has_linear_rows_only(self) -> bool:
+        return all(
+            not block.fun or (each.derivative and each.derivative.is_linear)
+            for block, each in zip(self.constraints.blocks, self.sampled, strict=True)
+        )
 
     def at(self, x: Array) -> Point:
         """Evaluate at `x`, or beside it where it violates a row that is to be kept."""
@@ -94,15 +100,16 @@ class Program:
 
     def with_multipliers(self, point: Point, y: Array, residual: Array | None = None) -> Point:
         """Return a copy of a differentiated point, with the multipliers `y` and its residuals."""
-        point = copy.copy(point)
+        point = point.copy()
         if residual is None:
             residual = point.g + y @ point.jacobian
             if self.box is not None:
                 residual = self.box.projected_gradient(point.x, residual)
         point.y, point.residual, point.optimality = y, residual, norm(residual)
         excess = np.abs(self.constraints.excess(point.c))
-        point.violation = float(excess.max(initial=0.0))
-        point.gap = float(self.constraints.gap(point.c, y).max(initial=0.0))
+        if excess.size:
+            point.violation = largest(excess)
+            point.gap = largest(self.constraints.gap(point.c, y, excess))
         point.is_feasible = not point.violation or self.is_within(point, excess, NEARLY_FEASIBLE)
         return point
 
@@ -136,15 +143,18 @@ class Program:
 
     def is_within(self, point: Point, distances: Array, tolerance: float) -> bool:
         """Tell whether a relative change of x by `tolerance` explains each row's distance."""
-        return bool((distances <= tolerance * self.row_sizes(point) + self.row_noise(point)).all())
+        beyond = distances - tolerance * self.row_sizes(point)
+        return not np.count_nonzero(~(beyond <= self.row_noise(point)))
 
     def is_feasible(self, point: Point, tolerance: float) -> bool:
         return self.is_within(point, np.abs(self.constraints.excess(point.c)), tolerance)
 
     def _stacked(self, parts: list[Any]) -> Any:
         is_sparse = [not isinstance(each, np.ndarray) for each in parts]
+        if self.is_dense and parts and not any(is_sparse):
+            return np.concatenate(parts)
         is_small = self.constraints.lower.size * self.n <= _DENSE_ENTRIES
-        if self.is_dense and (is_small or not any(is_sparse)):
+        if self.is_dense and is_small:
             arrays = [
                 each.toarray() if flag else each
                 for each, flag in zip(parts, is_sparse, strict=True)

@@ -9,16 +9,21 @@ from scipy.optimize import HessianUpdateStrategy
 
 from .._linalg import dense
 from .._linalg.convert import as_hessian
-from .._linalg.forms import Dense, Explicit, Hessian
+from .._linalg.forms import Dense, Explicit, Hessian, scaled_entries
 from .._linalg.secants import Secants
-from .._linalg.vectors import Array, add_multiple, all_finite, dot, norm
-from .calibration import ALWAYS_AFFORDABLE
+from .._linalg.vectors import Array, add_multiple, all_finite, dot, largest, norm
+from .calibration import ALWAYS_AFFORDABLE, DENSE_LIMIT
 from .hessians import Differenced, Source
 from .objective import Function
 from .point import Point
 
 # The largest order for which a result holds dense matrices that the run itself did not need.
 DENSE_RESULT_LIMIT = 1000
+# Empirical: the relative step from which the end is near, and the distance over which a
+# Hessian from differences then holds.
+_NEAR_THE_END, _STILL_EXACT = 1e-5, 1e-4
+# Empirical: the most limited-memory steps, where no dense Hessian can follow them.
+_MOST_SECANT_STEPS = 1000
 
 
 class _Estimated(Source):
@@ -47,10 +52,6 @@ class _Estimated(Source):
             s, y = s / units, y * units
         self._update(s, y, slope, old, new)
 
-    def estimate(self) -> Array | None:
-        matrix, units = self._matrix_so_far(), self._objective.scale.units
-        return matrix if matrix is None or units is None else matrix / units / units[:, None]
-
     def sharpen(self) -> bool:
         was_estimate, self.is_estimate = self.is_estimate, False
         return was_estimate
@@ -64,9 +65,6 @@ class _Estimated(Source):
     @abstractmethod
     def _update(self, s: Array, y: Array, slope: float, old: Point, new: Point) -> None: ...
 
-    def _matrix_so_far(self) -> Array | None:
-        return None
-
 
 class DenseUpdates(_Estimated):
     """Updates from `first` or a scaled identity, restarted from differences now and then."""
@@ -74,24 +72,48 @@ class DenseUpdates(_Estimated):
     def __init__(self, exact: Source, objective: Function, first: Array | None) -> None:
         self._first, self._products = first, Differenced(objective, "2-point", None)
         self._steps = self._age = 0
+        self._was_early = False
         super().__init__(exact, objective)
 
     def restart(self) -> None:
         self._matrix = None if self._first is None else self._in_units(Dense(self._first))
+        self._held: Hessian | None = None
 
     def at(self, point: Point) -> Hessian:
         if self.is_estimate:
             return super().at(point)
-        # A few products answer the question at hand, where n would outweigh the whole run.
-        if point.x.size > 2 * self._steps + ALWAYS_AFFORDABLE and not self._is_measured(point):
+        if not (self._is_affordable(self._steps) or self._is_measured(point)):
             return self._products.at(point)
-        hessian = self._exact.at(point)
-        self._matrix, self._age = self._in_units(hessian), 0
-        return hessian
+        if self._held is None or self._objective.differences:
+            self._held = self._exact.at(point)
+            self._matrix, self._age, self._measured_at = self._in_units(self._held), 0, point.x
+        return self._held
+
+    def take_over(self, steps: int, secants: Secants) -> None:
+        self._steps, self.is_estimate = steps, False
+        if secants.count and not self._is_affordable(steps):
+            self._matrix = dense.inverse(secants.inverse())
+
+    def is_due(self, steps: int, old: Point, new: Point) -> bool:
+        """Tell whether the Hessian that the end needs anyway would now hold for the last steps."""
+        objective = self._objective
+        if objective.differences or self._was_early or not self._is_affordable(steps):
+            return False
+        s = new.x - old.x
+        self._was_early = (
+            largest(s) <= _NEAR_THE_END * largest(new.x)
+            and largest(s / objective.scale(new.x)) <= _NEAR_THE_END
+        )
+        return self._was_early
+
+    def _is_affordable(self, steps: int) -> bool:
+        """A few products answer the question at hand, where n would outweigh the whole run."""
+        return self._objective.n <= 2 * steps + ALWAYS_AFFORDABLE
 
     def retreat(self) -> None:
         super().retreat()
         self._products.retreat()
+        self._held = None
 
     def _estimate(self, first_curvature: float) -> Hessian:
         if self._matrix is None:
@@ -99,8 +121,9 @@ class DenseUpdates(_Estimated):
         return Dense(self._matrix)
 
     def _update(self, s: Array, y: Array, slope: float, old: Point, new: Point) -> None:
-        if not self.is_estimate and self._is_measured(new):
+        if self._held is not None and self._still_holds(old, new):
             return
+        self._held = None
         if self._matrix is None:
             scale = norm(y) / norm(s)
             self._matrix = (scale if 0 < scale < math.inf else 1.0) * np.eye(s.size, order="F")
@@ -113,7 +136,17 @@ class DenseUpdates(_Estimated):
         self._matrix = secant_update(self._matrix, s, y)
         self._steps += 1
         self._age += 1
-        self.is_estimate = self._age < 2 * s.size + 10  # Empirical.
+        is_old = self._age >= _lifetime(s.size)
+        self.is_estimate = not (is_old or self.is_due(self._steps, old, new))
+
+    def _still_holds(self, old: Point, new: Point) -> bool:
+        """Tell whether x is near the last measurement, and converges as fast as Newton's method."""
+        if self._objective.differences:
+            return self._is_measured(new)
+        is_near = (
+            largest((new.x - self._measured_at) / self._objective.scale(new.x)) <= _STILL_EXACT
+        )
+        return is_near and new.optimality <= old.optimality / 100
 
     def _is_measured(self, point: Point) -> bool:
         differences = self._objective.differences
@@ -125,8 +158,16 @@ class DenseUpdates(_Estimated):
         assert isinstance(hessian, Explicit)
         return hessian.toarray()
 
-    def _matrix_so_far(self) -> Array | None:
-        return self._matrix
+    def inverse_estimate(self) -> Array | None:
+        if self._matrix is None:
+            return None
+        inverse, units = dense.inverse(self._matrix), self._objective.scale.units
+        return inverse if units is None else scaled_entries(units, inverse, units)
+
+
+def _lifetime(n: int) -> int:
+    """Return the steps after which an estimate has cost more than a dense Hessian (empirical)."""
+    return 2 * n + 10
 
 
 def secant_update(matrix: Array, s: Array, y: Array) -> Array:
@@ -175,29 +216,48 @@ class Strategy(_Estimated):
 
 
 class LimitedMemory(_Estimated):
-    """BFGS from the last `memory` steps, until it has shown that the problem needs more."""
+    """BFGS from the last `memory` steps, until a `successor` is worth its price."""
 
-    # Empirical: a run that is not over by now is ill-conditioned, and Newton steps win.
-    _PATIENCE = 100
+    secants: Secants
 
-    def __init__(self, exact: Source, objective: Function, memory: int) -> None:
+    def __init__(self, successor: Source, objective: Function, memory: int) -> None:
         self._memory, self._steps = memory, 0
-        super().__init__(exact, objective)
+        super().__init__(successor, objective)
+
+    @property
+    def patience(self) -> int:
+        """The steps that cost as much as the successor's first Hessian and its steps would."""
+        n = self._objective.n
+        return _lifetime(n) if n <= DENSE_LIMIT else _MOST_SECANT_STEPS
 
     def restart(self) -> None:
-        self._secants = Secants(self._objective.n, self._memory)
+        self.secants = Secants(self._objective.n, self._memory)
+
+    def successor(self) -> Source:
+        if self.is_estimate:
+            return self
+        if isinstance(self._exact, DenseUpdates):
+            self._exact.take_over(self._steps, self.secants)
+        return self._exact
+
+    def inverse_estimate(self) -> Array | None:
+        units = self._objective.scale.units
+        if self._objective.n > DENSE_RESULT_LIMIT:
+            return None
+        return (
+            self.secants.inverse()
+            if units is None
+            else scaled_entries(units, self.secants.inverse(), units)
+        )
 
     def _estimate(self, first_curvature: float) -> Hessian:
-        return self._secants.matrix(first_curvature)
+        return self.secants.matrix(first_curvature)
 
     def _update(self, s: Array, y: Array, slope: float, old: Point, new: Point) -> None:
         self._steps += 1
-        self.is_estimate = self.is_estimate and self._steps < self._PATIENCE
-        if self.is_estimate:
-            self._secants.add(s, y)
-
-    def _matrix_so_far(self) -> Array | None:
-        if (n := self._secants.n) > DENSE_RESULT_LIMIT:
-            return None
-        form = self._secants.matrix()
-        return np.array([form.dot(column) for column in np.eye(n)])
+        # Pairs without the variables that stayed on their bounds are those of the face.
+        self.secants.add(s, y if self._objective.box is None else y * (s != 0))
+        is_near = isinstance(self._exact, DenseUpdates) and self._exact.is_due(
+            self._steps, old, new
+        )
+        self.is_estimate = self.is_estimate and self._steps < self.patience and not is_near

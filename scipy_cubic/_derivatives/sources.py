@@ -18,6 +18,11 @@ from .hessians import Differenced, Source, SuppliedMatrix, SuppliedProducts, rea
 from .objective import Function
 from .quasi_newton import DenseUpdates, LimitedMemory, Strategy
 
+# Empirical: up to this order, dense updates take fewer steps than limited-memory ones.
+_FEW = 8
+# The default memory is as many pairs as have these many entries, within the usual range.
+_SECANT_ENTRIES, _LEAST_MEMORY, _MOST_MEMORY = 200_000, 10, 40
+
 
 def objective_source(problem: Problem, objective: Function) -> Source:
     hess, options = problem.hess, problem.options
@@ -41,8 +46,11 @@ def own_approximation(objective: Function, options: Options) -> Source:
     if options.hess_sparsity is not None or not options.quasi_newton:
         return exact
     if n <= DENSE_LIMIT:
-        return DenseUpdates(exact, objective, first)
-    return LimitedMemory(exact, objective, options.maxcor)
+        exact = DenseUpdates(exact, objective, first)
+        if n <= _FEW or first is not None:
+            return exact
+    memory = options.maxcor or min(max(_SECANT_ENTRIES // n, _LEAST_MEMORY), _MOST_MEMORY)
+    return LimitedMemory(exact, objective, memory)
 
 
 def _differenced(objective: Function, options: Options, scheme: str = "2-point") -> Source:

@@ -42,24 +42,18 @@ def shape(function: Function, point: Point, variation: float, least: float) -> S
     return Shape.KINK if growth >= 2 else Shape.JUMP
 
 
-def gradient_is_noise(function: Function, point: Point, floor: Array | float) -> bool:
-    """Tell whether each entry of the residual is below `floor`, or lost in its own errors."""
-    size, x = np.abs(point.residual), point.x
-    if (size <= floor).all():
-        return True
+def gradient_noise(function: Function, point: Point) -> Array:
+    """Return how large each entry of the gradient can be from its errors and those of x alone."""
     table = tabulate(
         lambda points: function.gradients(map(function.nearest, points)),
-        x,
+        point.x,
         point.g,
-        function.scale(x),
+        function.scale(point.x),
         function.box,
         200 * function.precision,
         may_round=True,
     )
-    if table is None:
-        return False
-    error = 10 * table.deviation + 30 * np.abs(table.slope)
-    return bool((size <= np.maximum(error, floor)).all())
+    return 0 * point.g if table is None else 10 * table.deviation + 30 * np.abs(table.slope)
 
 
 def beyond_inflection(function: Function, state: State, has_hessian: bool) -> Point | None:

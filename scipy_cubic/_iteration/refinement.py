@@ -37,7 +37,14 @@ def refine(run: Run, need: Need) -> Point | Halt | None:
                 _recalibrate(run)
         case Need.HESSIAN:
             evidence.is_hessian_checked = not stepper.sharpen_hessian(point)
-            if not evidence.is_hessian_checked:
+            if not (
+                evidence.is_hessian_checked
+                or (
+                    evidence.is_within_error
+                    and not run.functions.calibration.differences
+                    and run.program is None
+                )
+            ):
                 state.halt = evidence.newton = None
                 stepper.restart(is_recalibrated=False)
         case Need.NEWTON_STEP:

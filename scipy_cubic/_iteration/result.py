@@ -81,7 +81,7 @@ def make_result(run: Run, objective: Objective, weight: float, stop: Stop) -> Op
     result.update(status=stop.status, success=stop.status == SUCCESS, message=message)
     result["noise"] = state.noise_level
     result["hessian_path"] = "constrained" if run.program else run.second_order.planner.path
-    if run.second_order.latest:
+    if run.program is None:
         _add_hessian(result, run)
     return result
 
@@ -113,22 +113,24 @@ def _add_constraints(result: OptimizeResult, program: Program, point: Point) -> 
 
 
 def _add_hessian(result: OptimizeResult, run: Run) -> None:
-    assert run.second_order.latest is not None
-    hessian, problem = run.second_order.latest.hessian, run.problem
+    site, problem, box = run.second_order.latest, run.problem, run.problem.box
     # Pipelines that give no Hessian come from BFGS, and are the ones that expect an inverse.
     is_given = isinstance(problem.hessp or problem.hess, UserFunction)
-    if isinstance(hessian, Explicit):
+    inverse = None
+    if site and isinstance(hessian := site.hessian, Explicit):
         result["hess"] = hessian.matrix
-        matrix = (
-            hessian.toarray()
-            if hessian.n <= (DENSE_LIMIT if is_given else DENSE_RESULT_LIMIT)
-            else None
-        )
-    else:
-        matrix = run.source.estimate()
-    if matrix is not None:
-        box = problem.box
-        inverse = dense.inverse(matrix) if box is None else _inverse_where(~box.is_fixed, matrix)
+        if hessian.n <= (DENSE_LIMIT if is_given else DENSE_RESULT_LIMIT):
+            matrix = hessian.toarray()
+            inverse = (
+                dense.inverse(matrix) if box is None else _inverse_where(~box.is_fixed, matrix)
+            )
+    elif site or run.state.nit:
+        inverse = run.source.inverse_estimate()
+        if inverse is None:
+            inverse = run.second_order.estimate.inverse_estimate()
+        if inverse is not None and box is not None:
+            inverse[box.is_fixed] = inverse[:, box.is_fixed] = 0.0
+    if inverse is not None:
         result["hess_inv"] = inverse.view(InverseHessian)
 
 

@@ -1,18 +1,21 @@
 """The Hessian at the current point, and the models and curvature checks made from it."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from .._derivatives.calibration import DENSE_LIMIT
 from .._derivatives.hessians import Source
 from .._derivatives.objective import Function
 from .._derivatives.point import Point
 from .._derivatives.sources import own_approximation
 from .._linalg.convert import NotFiniteError, SuppliedNotFiniteError, as_hessian
+from .._linalg.forms import Explicit
 from .._linalg.metric import EUCLIDEAN, as_metric
-from .._linalg.vectors import Array, LinearMap, dot
+from .._linalg.vectors import Array, LinearMap, dot, norm
 from .._problem import checks
 from .._problem.calls import UserFunction
 from .._problem.problem import Problem
@@ -24,11 +27,14 @@ from ..subproblem._models.site import Site
 from ..subproblem._registry import make_solver
 from .bounded import BoxModel, feasible_negative_curvature
 from .hessian_watch import HessianWatch
+from .secant_model import SecantModel, StructureSearch
 
 # Empirical: the forcing term (an iterative solve's relative residual) while convergence is slow.
 _LOOSEST = 0.1
 _TIGHTEST = 1e-10
 _MAX_RECOVERIES = 8
+# Empirical: the limited-memory steps before the first look for a sparse structure.
+_FIRST_SEARCH = 40
 
 Random = Callable[[], np.random.Generator]
 
@@ -54,6 +60,8 @@ class SecondOrder:
         The relative residual that an iterative solve at the current point should reach.
     last_step
         The step last tried, which `observe` checks the Hessian by.
+    estimate
+        The source that `source` has succeeded, or else `source` itself.
     """
 
     def __init__(self, problem: Problem, objective: Function, source: Source, rng: Random) -> None:
@@ -71,6 +79,12 @@ class SecondOrder:
         self._point: Point | None = None
         self._model: Model | None = None
         self._recoveries = 0
+        self._search = StructureSearch(_FIRST_SEARCH if objective.n > DENSE_LIMIT else math.inf)
+        self._secant_model: tuple[Point | None, Any] = None, None
+        self._is_plain = (
+            self._solver is None and options.metric is None and options.preconditioner is None
+        )
+        self.estimate = source
         self.units = objective.scale.units if options.may_rescale else None
         self._known_units = objective.scale.units
 
@@ -92,6 +106,8 @@ class SecondOrder:
                 hessian.precision = precision
             for option in self._varying:
                 option.move_to(point)
+            if not isinstance(hessian, Explicit):
+                self.planner.x = point.x if self.units is None else point.x / self.units
             if self.units is None:
                 self.latest = Site(
                     self.planner, hessian, self._metric.value, self._preconditioner.value
@@ -106,10 +122,18 @@ class SecondOrder:
         """Return the only length that is known before any step: that of x, or of one unit each."""
         if self.units is not None:
             return point.x.size**0.5
-        return max(1.0, self.site(point).metric.norm(point.x))
+        return max(1.0, norm(point.x) if self._is_plain else self.site(point).metric.norm(point.x))
 
     def model(self, point: Point) -> Model:
         """Return the model at `point`, whose steps stay in the box."""
+        if self.is_secant and self._search.is_due(point, self._problem.options.gtol):
+            self._look_for_structure(point)
+        if self._is_plain and (secants := self.source.secants) is not None:
+            if self._secant_model[0] is not point:
+                box, units = self._objective.box, self._objective.scale.units
+                self._secant_model = point, SecantModel(secants, point, box, units, self.units)
+                self.planner.path = "limited-memory"
+            return self._secant_model[1]
         site = self.site(point)
         if self._model is None:
             model_on = site.model if self._solver is None else self._named_model
@@ -119,20 +143,48 @@ class SecondOrder:
             )
         return self._model
 
+    @property
+    def is_secant(self) -> bool:
+        return self._is_plain and self.source.secants is not None
+
+    def _look_for_structure(self, point: Point) -> None:
+        """Leave the estimate if the Hessian's entries cost less than its recent steps have."""
+        self.source.is_estimate, self._point = False, None
+        if self.site(point).has_cheap_entries(max(self._search.steps, 30)):
+            self._hand_on()
+        else:
+            self.source.is_estimate, self._point, self.latest = True, None, None
+            discovery = self.planner.discovery
+            self._search = StructureSearch(3 * discovery.price if discovery else math.inf)
+
+    def _hand_on(self) -> None:
+        if (successor := self.source.successor()) is not self.source:
+            self.estimate, self.source = self.source, successor
+
     def face_model(self, point: Point) -> Model:
         """Return the model in the variables that no bound holds, whose steps ignore the box."""
         model = self.model(point)
         return model.face if isinstance(model, BoxModel) else model
 
-    def negative_curvature(self, point: Point) -> Step | None:
-        """Return a feasible unit direction of negative curvature that is not uphill, if any."""
+    def negative_curvature(self, point: Point, among: Array | None = None) -> Step | None:
+        """Return a feasible unit direction of negative curvature that is not uphill, if any.
+
+        `among` has the indices of the variables that may move, if not all may. None is on a bound.
+        """
         if not (effort := self._problem.options.check_curvature):
             return None
         # An exact zero comes from symmetry rather than descent, and so often marks a saddle point.
         if point.optimality == 0:
             effort = effort._replace(usual=effort.most)
         site, box = self.site(point), self._objective.box
-        if box is not None:
+        if among is not None:
+            if (
+                found := site.negative_curvature(among, effort._replace(most=effort.usual))
+            ) is None:
+                return None
+            signs = -1.0 if dot(point.g[among], found) > 0 else 1.0
+            direction: Array | None = np.bincount(among, signs * found, point.x.size)
+        elif box is not None:
             slack = self._problem.options.gtol or 0.0
             direction = feasible_negative_curvature(site, point, box, slack, effort)
         elif (direction := site.negative_curvature(None, effort)) is not None:
@@ -147,13 +199,15 @@ class SecondOrder:
         self._recoveries = 0
         if not self.source.is_supplied:
             self.source.observe(old, new)
+            self._search.observe(new)
+            self._hand_on()
         elif self.last_step and self._watch.is_suspicious(old, new, self.last_step):
             self.verify(old)
         if self.planner.secants:
             units = 1.0 if self.units is None else self.units
             self.planner.secants.add((new.x - old.x) / units, (new.g - old.g) * units)
         # A direct solve is exact anyway.
-        if type(self._model) is not Direct and self._problem.options.inexact:
+        if not (type(self._model) is Direct or self.is_secant) and self._problem.options.inexact:
             # The forcing term falls with the gradient's own rate, which makes convergence
             # superlinear whatever the units (Eisenstat and Walker, 1996).
             rate = new.optimality / old.optimality if old.optimality else 1.0
@@ -166,6 +220,7 @@ class SecondOrder:
         """Replace a Hessian that is only an estimate, or a wrong one. Return whether it was."""
         if self.source.sharpen():
             self._point = None
+            self._hand_on()
             return True
         return is_final and self._watch.is_unproven and self.verify(point)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._problem import status
 from .._problem.status import Halt
-from .state import Saddle, Shape, Slope, State
+from .state import XTOL, Saddle, Shape, Slope, State
 
 
 class Need(Enum):
@@ -113,6 +113,10 @@ def _at_rest(state: State) -> Decision:
     is_met = options.gtol is not None and state.meets_gtol(point, evidence.gradient_error or 0.0)
     if halt in (None, Halt.SLOW) and not (is_met or is_zero):
         return CONTINUE
+    # Where the gradient is all error, a better Hessian could not give a better step.
+    is_idle = halt is Halt.IDLE and not (is_met or is_zero or state.has_differences or point.c.size)
+    if is_idle and not evidence.is_within_error:
+        return Need.RESIDUAL_ERROR if evidence.is_within_error is None else CONTINUE
     if not evidence.is_hessian_checked and (options.check_curvature or not is_met):
         return Need.HESSIAN
     if is_met:
@@ -179,7 +183,8 @@ def _at_stationary(state: State, reason: str) -> Decision:
     has_seen_no_slope = not (state.nit or point.c.size) and evidence.slope in (None, Slope.LEVEL)
     may_be_rough = not has_gtol and (
         state.has_differences
-        or evidence.is_within_error
+        # The jumps of a gradient across kinks pass for its noise, but are not that small.
+        or (evidence.is_within_error and point.optimality > XTOL * state.start.optimality)
         or evidence.slope in (Slope.STEEP, Slope.TOO_FAR)
     )
     if evidence.shape is None and (has_seen_no_slope or may_be_rough):

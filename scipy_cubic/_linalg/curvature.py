@@ -20,13 +20,20 @@ class Effort(NamedTuple):
     most: int
 
 
-def by_lanczos(hessian: Hessian, noise: float, effort: Effort, start: Array) -> Array | None:
+def by_lanczos(
+    hessian: Hessian,
+    noise: float,
+    effort: Effort,
+    start: Array,
+    has_better: Callable[[], bool] = bool,
+) -> Array | None:
     """Return a direction whose curvature is below ``-noise * ‖H‖``, if `effort` finds one.
 
     From a random start, k steps miss an eigenvalue below ``-e * ‖H‖`` with probability at most
     ``1.65 sqrt(n) exp(-sqrt(e / 2) (2k - 1))`` (Kuczyński and Woźniakowski, 1992). The lowest
     Ritz value's error falls about like 1 / k², so a value that itself falls faster is taken to be
-    closing in on a negative eigenvalue.
+    closing in on a negative eigenvalue. If the search promises to be long, it asks once whether
+    the caller `has_better` means, and then ends.
     """
     lanczos, previous = Lanczos(hessian.dot, start), math.inf
     while True:
@@ -36,7 +43,10 @@ def by_lanczos(hessian: Hessian, noise: float, effort: Effort, start: Array) -> 
         size = max(*map(abs, lanczos.diagonal), *lanczos.off_diagonal)
         if value < -noise * size:
             return lanczos.expand(coordinates)
-        is_settled = value > 0 and lanczos.weight_below()(0.0) < 1e-10 / hessian.n
+        weight = lanczos.weight_below()(0.0) if value > 0 else 1.0
+        is_settled = weight < 1e-10 / hessian.n
+        if previous == math.inf and weight > 1e-4 and not lanczos.exhausted and has_better():
+            return None
         trend = value * lanczos.size**2
         is_closing_in = trend < previous and value > noise * size
         is_spent = lanczos.size >= (effort.most if is_closing_in else effort.usual)

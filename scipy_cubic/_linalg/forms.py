@@ -161,20 +161,15 @@ class Products(Hessian):
 class LowRank(Hessian):
     """The positive definite matrix ``scale * I - rows.T @ inv(middle) @ rows``.
 
-    This is the compact form of a limited-memory BFGS matrix (Byrd, Nocedal and Schnabel, 1994).
-    `gram` is ``rows @ rows.T``.
+    This is the compact form of a limited-memory BFGS matrix.
     """
 
-    def __init__(self, scale: float, rows: Array, middle: Array, gram: Array) -> None:
-        self.scale, self.rows, self.middle, self.gram = scale, rows, middle, gram
-        self.n = rows.shape[1]
+    def __init__(self, scale: float, rows: Array, middle: Array) -> None:
+        self.n, self._scale, self._rows = rows.shape[1], scale, rows
+        self._factor = lapack.dgetrf(middle)[:2]
 
     def _dot(self, v: Array) -> Array:
-        return self.scale * v - lapack.dgesv(self.middle, self.rows.dot(v))[2].dot(self.rows)
-
-    def restrict(self, free: Array) -> "LowRank":
-        rows = self.rows.take(free, 1)
-        return LowRank(self.scale, rows, self.middle, rows @ rows.T)
+        return self._scale * v - lapack.dgetrs(*self._factor, self._rows.dot(v))[0].dot(self._rows)
 
 
 def with_entries(pattern: sparse.csr_array, entries: Array) -> sparse.csr_array:

@@ -187,4 +187,4 @@ class NonlinearBlock(Block):
 
 
 def has_finite_entries(matrix: Any) -> bool:
-    return all_finite(matrix.data if sparse.issparse(matrix) else matrix)
+    return all_finite(matrix if isinstance(matrix, np.ndarray) else matrix.data)

@@ -69,10 +69,11 @@ class Constraints:
         """Return how far each value is above its upper limit, or, negated, below its lower one."""
         return values - np.minimum(np.maximum(values, self.lower), self.upper)
 
-    def gap(self, values: Array, y: Array) -> Array:
+    def gap(self, values: Array, y: Array, excess: Array | None = None) -> Array:
         """Return the distances from the limits that `y` calls active, or else the violations."""
         limit = np.where(y > 0, self.upper, self.lower)
-        return np.abs(np.where(y == 0, self.excess(values), values - limit))
+        excess = self.excess(values) if excess is None else excess
+        return np.abs(np.where(y, values - limit, excess))
 
     def in_slsqp_order(self, y: Array) -> Array:
         """Return the multipliers of the rows ``c = 0`` and ``c >= 0`` that SLSQP would form."""

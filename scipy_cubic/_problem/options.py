@@ -40,7 +40,7 @@ class Options:
     discover: bool = True
     hess_sparsity: Any = None
     hess_inv0: Any = None
-    maxcor: int = 10
+    maxcor: int | None = None
     jac_scheme: str | None = None
     eps: Any = None
     finite_diff_rel_step: Any = None

@@ -4,13 +4,11 @@ import math
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.linalg.blas import dnrm2, dscal, dsymv, dtrsv
 from scipy.linalg.lapack import dposv, dpotrs
 
 from .._linalg.backends import tridiagonal_solver
 from .._linalg.dense import cholesky, lowest_eigenvector, shifted
-from .._linalg.forms import LowRank
 from .._linalg.lanczos import lowest_eigenpair
 from .._linalg.vectors import EPS, TINY, Array, Breakdown, LinearMap, dot, norm
 from ._regularizers import Regularizer
@@ -245,26 +243,3 @@ class Tridiagonal(System):
 
     def _lowest(self) -> tuple[float, Array]:
         return lowest_eigenpair(self._diagonal, self._off_diagonal)
-
-
-class Woodbury(System):
-    """A limited-memory matrix, which is positive definite. A solve costs O(n m)."""
-
-    def __init__(self, matrix: LowRank, g: Array) -> None:
-        super().__init__(g)
-        self._matrix = matrix
-
-    def solver(self, floor: float, distance: float) -> LinearMap | None:
-        matrix = self._matrix
-        scale = matrix.scale + floor + distance
-        factor, pivots, info = lapack.dgetrf(scale * matrix.middle - matrix.gram)
-
-        def solve(b: Array) -> Array:
-            inner = lapack.dgetrs(factor, pivots, matrix.rows.dot(b))[0]
-            return (b + inner.dot(matrix.rows)) / scale
-
-        return None if info else solve
-
-    def _lowest(self) -> tuple[float, Array]:
-        # Only rounding leads here, and a zero floor makes the caller try larger shifts.
-        return 0.0, np.zeros(self.g.size)

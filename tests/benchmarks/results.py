@@ -12,14 +12,23 @@ from .trial import Record
 DIRECTORY = Path(__file__).parent / "results"
 
 
-def save(name, records, command):
-    DIRECTORY.mkdir(exist_ok=True)
+def machine():
     versions = ", ".join(f"{package} {version(package.lower())}" for package in ["NumPy", "SciPy"])
-    thread_limits = [f"{key}={value} " for key, value in os.environ.items() if "NUM_THREADS" in key]
+    python = f"Python {platform.python_version()}"
+    return f"{os.cpu_count()} {platform.machine()} cores, {python}, {versions}"
+
+
+def command(line):
+    """Return a command line with the limits on threads that it ran under."""
+    limits = [f"{key}={value} " for key, value in os.environ.items() if "NUM_THREADS" in key]
+    return "".join(limits) + line
+
+
+def save(name, records, line):
+    DIRECTORY.mkdir(exist_ok=True)
     content = {
-        "command": "".join(thread_limits) + command,
-        "machine": f"{os.cpu_count()} {platform.machine()} cores, "
-        f"Python {platform.python_version()}, {versions}",
+        "command": command(line),
+        "machine": machine(),
         "records": [asdict(record) for record in records],
     }
     path = DIRECTORY / f"{name}.json"

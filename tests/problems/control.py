@@ -7,7 +7,7 @@ from scipy.optimize import Bounds, NonlinearConstraint
 from .problem import Problem
 
 
-def pendulum(steps, angle=2.0):
+def pendulum(steps=10, angle=2.0):
     """Bring a pendulum to rest from `angle`, with limits on its torque and its speed.
 
     The variables are the angles and the speeds after each step, and then the torques.

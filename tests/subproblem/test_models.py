@@ -23,7 +23,6 @@ from scipy_cubic.subproblem._models.krylov import Krylov
 from scipy_cubic.subproblem._models.planner import Planner
 from scipy_cubic.subproblem._models.site import Site
 from scipy_cubic.subproblem._models.subspace import Preconditioned
-from scipy_cubic.subproblem._secular import Woodbury
 from tests import problems
 from tests.methods.classical import with_spectrum
 
@@ -287,8 +286,8 @@ def test_the_secant_matrix_is_that_of_bfgs_in_any_units(factor):
         expected += np.outer(y, y) / (y @ s) - np.outer(image, image) / (image @ s)
     b, matrix = rng.normal(size=20), secants.matrix()
     np.testing.assert_allclose(matrix.dot(b) / factor, expected @ b)
-    solution = Woodbury(matrix, b).solver(0.0, 0.0)(b)
-    np.testing.assert_allclose(factor * solution, np.linalg.solve(expected, b))
+    np.testing.assert_allclose(factor * secants.solve(b), np.linalg.solve(expected, b))
+    np.testing.assert_allclose(factor * secants.inverse() @ expected, np.eye(20), atol=1e-10)
 
 
 def regular_beside_flat(weight):

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy.linalg import eigh_tridiagonal
 
-from scipy_cubic._linalg.forms import LowRank
 from scipy_cubic.subproblem import Cubic, Power, Regularizer, TrustRegion, solve
-from scipy_cubic.subproblem._secular import SmallDense, Tridiagonal, Woodbury
+from scipy_cubic.subproblem._secular import SmallDense, Tridiagonal
 
 from .instances import GRADIENTS, SPECTRA, TERMS, build, dual_maximum
 
@@ -87,13 +86,3 @@ def test_tridiagonal_system(term):
     s = Tridiagonal(diagonal, couplings, 0.5).minimize(term, 1e-14)[0]
     value = value_of(s, vectors * values @ vectors.T, 0.5 * np.eye(9)[0], term)
     assert value == pytest.approx(dual_maximum(values, 0.5 * vectors[0], term), rel=1e-10)
-
-
-@each_term
-def test_low_rank_system(term):
-    rng = np.random.default_rng(0)
-    rows, middle, g = rng.standard_normal((2, 9)), np.diag([20.0, -1.0]), rng.standard_normal(9)
-    H = 2 * np.eye(9) - rows.T @ np.linalg.solve(middle, rows)
-    values, vectors = np.linalg.eigh(H)
-    s = Woodbury(LowRank(2.0, rows, middle, rows @ rows.T), g).minimize(term, 1e-14)[0]
-    assert value_of(s, H, g, term) == pytest.approx(dual_maximum(values, g @ vectors, term), 1e-10)

@@ -7,7 +7,7 @@ from ..._derivatives.point import Point
 from ..._derivatives.program import Program
 from ..._linalg.forms import absolute
 from ..._linalg.vectors import Array, generic_direction, largest
-from ..probes import gradient_is_noise
+from ..probes import gradient_noise
 from .quadratic import QuadraticModel, Solution
 
 # The relative changes of x that may explain a violation, and a gradient that no step lowers.
@@ -53,7 +53,12 @@ def is_kkt_within_noise(program: Program, point: Point) -> bool:
     if (np.abs(point.residual) <= floor).all():
         return True
     lagrangian = Lagrangian(program, 1.0, point.y, point)
-    return gradient_is_noise(lagrangian, lagrangian.origin(), floor)
+    origin = lagrangian.origin()
+    size = np.abs(origin.residual)
+    return bool(
+        (size <= floor).all()
+        or (size <= np.maximum(gradient_noise(lagrangian, origin), floor)).all()
+    )
 
 
 def residual_floor(program: Program, point: Point) -> Array:

@@ -29,15 +29,15 @@ class LineSearch:
         """
         program, model, s = self._program, proposal.model, proposal.s
         point = model.point
-        penalties, slope = self._raised(proposal)
         before = self._violations(point.c)
+        penalties, slope = self._raised(proposal, before)
         noise = program.objective.noise(point.f) + float(penalties @ program.row_noise(point))
         # An exact penalty function may fall without bound away from the feasible set.
         allowed = max(2 * (before / model.row_lengths).max(initial=0.0), 1.0) * model.row_lengths
 
         def rise(trial: Point) -> float:
             after = self._violations(trial.c)
-            if not (is_finite(trial) and (after <= allowed).all()):
+            if not (is_finite(trial) and not np.count_nonzero(after > allowed)):
                 return math.inf
             return trial.f - point.f + float(penalties @ (after - before))
 
@@ -70,13 +70,13 @@ class LineSearch:
             trial = program.step_from(point, fraction * s)
         return trial, fraction
 
-    def _raised(self, proposal: Proposal) -> tuple[Array, float]:
+    def _raised(self, proposal: Proposal, violations: Array) -> tuple[Array, float]:
         """Return penalties that make the step a descent direction, and the slope along it."""
         model, s = proposal.model, proposal.s
         point = model.point
         least = _MARKUP * np.abs(proposal.y)
         self._penalties = np.maximum(least, (self._penalties + least) / 2)
-        gains = self._violations(point.c) - self._violations(point.c + point.jacobian @ s)
+        gains = violations - self._violations(point.c + point.jacobian @ s)
         penalties = self._penalties + 1e-8 * model.size / model.row_lengths
         slope, gain = dot(point.g, s), float(gains @ (1 / model.row_lengths))
         if (shortfall := 1.05 * slope - penalties @ gains) > 0 and gain > 0:

@@ -56,7 +56,7 @@ class Proposal(NamedTuple):
 
 def _with_less_shift(model: QuadraticModel, solution: Solution, radius: float) -> Solution:
     """Lower a shift that only the rows tried on the way needed, or that more rows replace."""
-    if (model.is_equality | (solution.shift == LEAST_SHIFT)).all():
+    if solution.shift == LEAST_SHIFT or model.is_equality.all():
         return solution
     for shift in LEAST_SHIFT, *(solution.shift / 4.0 ** np.arange(1, 6)):
         if solution.shift <= LEAST_SHIFT or (shift > LEAST_SHIFT and largest(solution.u) > radius):
@@ -70,6 +70,15 @@ def _with_less_shift(model: QuadraticModel, solution: Solution, radius: float) -
     return solution
 
 
+def _is_flat(model: QuadraticModel, residual: Array) -> bool:
+    """A stiff variable that no row holds excuses nothing in those that the rows do."""
+    if largest(residual) > _FLAT_RESIDUAL:
+        return False
+    is_coupled = np.ones(model.point.c.size) @ model.point.slopes > 0
+    terms = np.maximum(np.abs(model.g), model.gradient_changes * model.scale / model.size)
+    return largest(residual * is_coupled) <= _FLAT_RESIDUAL * largest(terms * is_coupled)
+
+
 def propose(
     program: Program, model: QuadraticModel, radius: float, previous_length: float
 ) -> Proposal | None:
@@ -81,8 +90,11 @@ def propose(
     solution = _with_less_shift(model, solution, radius)
     residual, length = g + model.forces(solution.v), largest(solution.u)
     is_slow = program.problem.options.gtol is None and previous_length / 5 < length <= _FLAT_STEP
-    is_flat = is_slow and largest(residual) <= _FLAT_RESIDUAL
-    is_noise = is_flat or (np.abs(residual) <= residual_noise(program, model, solution)).all()
+    is_flat = is_slow and _is_flat(model, residual)
+    is_noise = is_flat or (
+        largest(residual) <= 100 * program.gradient_precision**0.5
+        and (np.abs(residual) <= residual_noise(program, model, solution)).all()
+    )
     # At a degenerate minimizer, following noise along a flat direction would spoil feasibility.
     found = is_noise and model.minimize(g - residual, lower, upper, solution.v, solution.shift)
     if found:

@@ -50,8 +50,10 @@ class QuadraticModel:
         self.hessian = hessian.scaled(scale / math.sqrt(self.size))
         self.g = point.g * scale / self.size
         lengths = row_norms(point.jacobian, scale)
-        excess = np.abs(constraints.excess(point.c))
-        self.row_lengths = np.where(lengths > 0, lengths, np.where(excess > 0, excess, 1.0))
+        if np.count_nonzero(lengths > 0) < lengths.size:
+            excess = np.abs(constraints.excess(point.c))
+            lengths = np.where(lengths > 0, lengths, np.where(excess > 0, excess, 1.0))
+        self.row_lengths = lengths
         self.rows = scaled_entries(1 / self.row_lengths, point.jacobian, scale)
         self.lower = (constraints.lower - point.c) / self.row_lengths
         self.upper = (constraints.upper - point.c) / self.row_lengths
@@ -86,8 +88,8 @@ class QuadraticModel:
         if box is None:
             return s
         sides = solution.sides[self.point.c.size :]
-        s = np.where(sides == 0, s, np.where(sides > 0, np.inf, -np.inf))
-        return np.clip(s, box.lower - x, box.upper - x)
+        s = np.where(sides, sides * np.inf, s)
+        return np.minimum(np.maximum(s, box.lower - x), box.upper - x)
 
     def multipliers_of(self, solution: Solution) -> Array:
         return solution.v[: self.point.c.size] * self.size / self.row_lengths
@@ -102,8 +104,9 @@ class QuadraticModel:
         """
         n, is_equality = g.size, lower == upper
         centre = v
-        sides = np.where(is_equality, 1.0, np.sign(v) * _largest(np.abs(v) * ~is_equality, 2 * n))
-        v = np.where(sides != 0, v, 0.0)
+        is_inequality = ~is_equality
+        sides = np.where(is_equality, 1.0, _signs_of_largest(v * is_inequality, 2 * n))
+        v = np.where(sides, v, 0.0)
         is_small, counts = self._program.is_dense, list[int]()
         for changes in range(_BOLD_CHANGES + 10 * n + 20 if is_small else _MAX_LARGE_CHANGES):
             solution = self._convex_solution(
@@ -112,23 +115,24 @@ class QuadraticModel:
             if solution is None:
                 return None
             shift, values = solution.shift, self.values(solution.u)
-            is_wrong = (solution.v * sides < 0) & ~is_equality
-            excess = np.where(sides == 0, values - np.clip(values, lower, upper), 0.0)
+            is_wrong = (solution.v * sides < 0) & is_inequality
+            excess = np.where(sides, 0.0, values - np.minimum(np.maximum(values, lower), upper))
             excess[np.abs(excess) <= 1e-15 + 1e-13 * largest(solution.u)] = 0.0
-            counts.append(int(np.count_nonzero(is_wrong) + np.count_nonzero(excess)))
+            wrong = np.count_nonzero(is_wrong)
+            counts.append(int(wrong + np.count_nonzero(excess)))
             if not counts[-1]:
                 return solution
             # Each change of a large problem takes a factorization, so they must dwindle.
             if not is_small and len(counts) > _WINDOW and counts[-1] > counts[-1 - _WINDOW] / 2:
                 break
-            if is_wrong.any() and changes >= _BOLD_CHANGES and is_small:
+            if wrong and changes >= _BOLD_CHANGES and is_small:
                 fractions = np.where(is_wrong, v / (v - solution.v), np.inf)
                 v = v + fractions.min() * (solution.v - v)
                 is_wrong = fractions == fractions.min()
             else:
                 v = solution.v
-                if not (is_wrong.any() and is_small):
-                    sides = sides + np.sign(excess) * _largest(np.abs(excess), n)
+                if not (wrong and is_small):
+                    sides = sides + _signs_of_largest(excess, n)
             sides, v = np.where(is_wrong, 0.0, sides), np.where(is_wrong, 0.0, v)
         return None
 
@@ -141,9 +145,9 @@ class QuadraticModel:
         is_held = is_active[m:] if sides.size > m else np.zeros(n, bool)
         # Solving for the change of the multipliers undoes the dual regularization's bias.
         right = np.concatenate([-(g + v[:m] @ self.rows), targets[:m]])
-        if has_held := is_held.any():
+        if has_held := np.count_nonzero(is_held):
             u[is_held] = targets[m:][is_held]
-            if u.any():
+            if largest(u):
                 right -= np.concatenate([self.hessian.dot(u), self.rows @ u])
         is_kept = np.concatenate([~is_held, is_active[:m]])
         found, shift = self._with_least_shift(self._solver(is_kept, right), shift)
@@ -158,7 +162,7 @@ class QuadraticModel:
     def _solver(self, is_kept: Array, right: Array) -> Callable[[float], Array | None]:
         """Return the way to solve, for any shift, in the variables and rows that are kept."""
         n, kkt = self.g.size, self._kkt
-        if not is_kept.any():
+        if not np.count_nonzero(is_kept):
             return lambda shift: np.zeros(right.size)
         if self._program.is_dense and isinstance(self.rows, np.ndarray):
             assert isinstance(self.hessian, Explicit)
@@ -199,9 +203,9 @@ class QuadraticModel:
         return solve(2 * high), 2 * high
 
 
-def _largest(sizes: Array, count: int) -> Array:
-    """Mark the `count` largest of `sizes`."""
-    is_marked = np.ones(sizes.size, bool)
-    if sizes.size > count:
-        is_marked[np.argpartition(sizes, -count)[:-count]] = False
-    return is_marked
+def _signs_of_largest(values: Array, count: int) -> Array:
+    """Return the signs of the `count` largest `values`, and zero for the others."""
+    signs = np.sign(values)
+    if np.count_nonzero(signs) > count:
+        signs[np.argpartition(np.abs(values), -count)[:-count]] = 0.0
+    return signs

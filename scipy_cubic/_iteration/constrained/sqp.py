@@ -53,11 +53,10 @@ class Sqp:
         self._proposal = proposal = propose(program, self.model(point), self._radius, self._length)
         if proposal is None:
             return self._halt(point)
-        updated = program.with_multipliers(point, proposal.y)
-        if state.evidence.newton is None and self._is_short(updated, proposal):
+        if state.evidence.newton is None and self._is_short(point, proposal):
             # Without a slope, the multipliers are nothing but rounding.
             is_level = not point.g.any() and program.is_feasible(point, FEASIBLE)
-            state.revise(program.with_multipliers(point, 0 * point.y) if is_level else updated)
+            state.revise(program.with_multipliers(point, 0 * point.y if is_level else proposal.y))
             return Halt.SHORT_STEP
         if self._may_move and self._idle < _PATIENCE:
             if state.nit >= state.maxiter:
@@ -105,11 +104,11 @@ class Sqp:
         if program.is_coarse and proposal.length <= program.gradient_precision ** (2 / 3):
             return True
         if options.gtol is not None:
-            return self._run.state.meets_gtol(point)
+            return self._run.state.meets_gtol(program.with_multipliers(point, proposal.y))
         length = largest(proposal.s / program.scale.size(point.x))
         is_short = length <= self._run.state.xtol or (bool(options.ftol) and length <= LOCAL)
         return is_short and program.is_within(
-            point, program.constraints.gap(point.c, point.y), FEASIBLE
+            point, program.constraints.gap(point.c, proposal.y), FEASIBLE
         )
 
     def _halt(self, point: Point) -> Halt:
@@ -133,9 +132,11 @@ class Sqp:
         if not (fraction or self._contracts(trial, proposal)):
             return None
         fraction = fraction or 1.0
-        y = point.y + fraction * (proposal.y - point.y)
-        # A multiplier's sign names a limit, so it follows the rows that were found active.
-        y = np.where((y * proposal.y > 0) & (fraction < 1), y, fraction * proposal.y)
+        y = proposal.y
+        if fraction < 1:
+            # A multiplier's sign names a limit, so it follows the rows that were found active.
+            mixed = point.y + fraction * (y - point.y)
+            y = np.where(mixed * y > 0, mixed, fraction * y)
         trial = program.with_multipliers(trial, y)
         self._length = fraction * length
         is_cut = fraction < first

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from ..._derivatives.point import Point
-from ..._linalg.vectors import EPS, dot, largest, norm
+from ..._linalg.vectors import EPS, Array, dot, largest, norm
 from ..._problem.status import Halt
 from ...subproblem._models.base import Step
 from ...subproblem._regularizers import TrustRegion
-from ..probes import gradient_is_noise
+from ..probes import gradient_noise
 from ..run import Run, Stepper
-from ..state import Newton
+from ..state import XTOL, Newton
 
 # A Newton step measures the distance to a minimizer only if it is solved this well.
 _TRUSTED_FORCING = 1e-6
@@ -20,6 +20,8 @@ _TRUSTED_FORCING = 1e-6
 _IDLE, _IDLE_WITH_GTOL = 2, 16
 # Empirical: the steps that leave f level, before it looks. Fast convergence needs fewer.
 _LEVEL = 8
+# Empirical: the idle steps that are usual for limited-memory BFGS, whose gradients zigzag.
+_SECANT_IDLE = 16
 # Empirical: the first length of run that counts as slow, and a step that does.
 _SLOW_RUN, _SLOW_STEP = 100, 1e-3
 
@@ -39,6 +41,10 @@ class Descending(Stepper):
         self.run, self.objective, self.state = run, run.objective, run.state
         self.second_order, self._maxiter = run.second_order, run.state.maxiter
         self._next_audit, self._next_early_audit = _SLOW_RUN, 0
+        options = run.options
+        self._is_tolerant = bool(
+            options.ftol or (options.xtol or 0.0) > XTOL or self.objective.differences
+        )
         self._reset()
 
     def _reset(self) -> None:
@@ -47,6 +53,7 @@ class Descending(Stepper):
         self._lowest_optimality, self._xtol = point.optimality, self.state.xtol
         self._idle = self._level = self._erratic = 0
         self._is_polished = False
+        self._gradient_noise: tuple[Array, Array] | None = None
         self._change, self._short = 0.0, 100 * _SLOW_STEP * max(1.0, norm(point.x))
 
     def restart(self, *, is_recalibrated: bool) -> None:
@@ -80,7 +87,11 @@ class Descending(Stepper):
                 largest(step.s / size) <= self._xtol and state.is_negligible(step.decrease)
             ) or 0 < step.decrease <= (options.ftol or 0.0) * max(1.0, abs(point.f))
             if is_short and may_converge and options.gtol is None and state.evidence.newton is None:
-                return Halt.SHORT_STEP
+                if not self.second_order.is_secant or self._is_tolerant:
+                    return Halt.SHORT_STEP
+                # Going on to rounding level costs less than an accurate Newton step would.
+                if state.evidence.is_within_error is None and self._is_lost(point) is not False:
+                    return Halt.IDLE
             # Until a step fails, any change of x may still be progress.
             floor = 1e-6 * objective.scale(point.x) * bool(rejections)
             if (np.abs(step.s) <= EPS / 4 * np.maximum(np.abs(point.x), floor)).all():
@@ -125,7 +136,9 @@ class Descending(Stepper):
             is_due = self._level % _LEVEL == 0 and self.run.options.gtol is None
             return Halt.IDLE if is_due and (np.abs(new.residual) <= self._flat(new)).all() else None
         self._idle += 1
-        if self._idle >= _IDLE:
+        if second_order.is_secant and self._idle < _SECANT_IDLE:
+            return None
+        if self._idle >= _IDLE and not (second_order.is_secant and self.run.options.gtol is None):
             # Idleness proves nothing while the steps are rough.
             second_order.sharpen(new)
             second_order.forcing = min(second_order.forcing, _TRUSTED_FORCING)
@@ -140,7 +153,13 @@ class Descending(Stepper):
 
     def newton_step(self, point: Point) -> Newton:
         size = self.objective.scale.size(point.x)
-        step, radius = self._newton(point)
+        # A step far below xtol leaves that much more room for what the solve overlooks.
+        last = self.second_order.last_step
+        length = largest(last.s / size) if last and self.state.halt is Halt.SHORT_STEP else math.inf
+        room = min(max(XTOL / (length or 1e-300), 1.0), 1e4)
+        step, radius = self._newton(point, room * _TRUSTED_FORCING)
+        if room > 1 and largest(step.s / size) > 10 * length:
+            step, radius = self._newton(point)
         if not step.is_solved:
             return Newton()
         # Along a flat direction the step may reach the ball, which is as large as x, for no gain.
@@ -150,7 +169,10 @@ class Descending(Stepper):
         differences = self.objective.differences
         if differences is None or self.objective.projection is not None:
             floor = np.maximum(self._flat(point), 3 * self.objective.gradient_error(point))
-            return gradient_is_noise(self.objective, point, floor)
+            if (np.abs(point.residual) <= floor).all() or self._is_lost(point):
+                return True
+            self._gradient_noise = point.x, np.maximum(gradient_noise(self.objective, point), floor)
+            return bool(self._is_lost(point))
         # The step within the errors still halves them, which is worth it unless f is noisy anyway.
         if self.state.halt is Halt.IDLE and not (
             self._is_polished
@@ -167,12 +189,19 @@ class Descending(Stepper):
         )
         return not differences.resolves(point.x, point.f, step.s, -step.slope / 2 - hidden)
 
-    def _newton(self, point: Point) -> tuple[Step, float]:
+    def _is_lost(self, point: Point) -> bool | None:
+        """Tell whether the residual is within its errors, if those were measured nearby."""
+        if self._gradient_noise is None:
+            return None
+        x, noise = self._gradient_noise
+        if largest((point.x - x) / self.objective.scale.size(x)) > 100 * XTOL:
+            return None
+        return bool((np.abs(point.residual) <= noise).all())
+
+    def _newton(self, point: Point, forcing: float = _TRUSTED_FORCING) -> tuple[Step, float]:
         """Solve anew, since a step may be short because it is regularized or rough."""
         radius = self.second_order.site(point).metric.norm(self.objective.scale(point.x))
-        return self.second_order.face_model(point).step(
-            TrustRegion(radius), _TRUSTED_FORCING
-        ), radius
+        return self.second_order.face_model(point).step(TrustRegion(radius), forcing), radius
 
     def _flat(self, point: Point) -> np.ndarray:
         """Return slopes whose effect over the whole scale is lost in f and in the run's gain."""

@@ -70,13 +70,13 @@ class Control(ABC):
     def accept(self, step: Step, ratio: float, stretch: float) -> None:
         """Adapt to a step that gained `ratio` times the prediction, before its `stretch`."""
 
-    def reject(self, step: Step, ratio: float) -> None:
+    def reject(self, step: Step, ratio: float, *, is_estimate: bool) -> None:
         """Ask for the length at which the model's error would be tolerable."""
         assert self.term is not None
         error, self._most_growth = 1 - ratio, _MOST_GROWTH
         fraction = (_TOLERABLE / error) ** 0.4 if 0 < error < math.inf else 0.25
         length = step.norm if step.norm < math.inf else 1.0
-        self._rejected = min(length, self.term.radius)
+        self._rejected = length if is_estimate else min(length, self.term.radius)
         self._ask_for(min(max(fraction, 0.03), 0.5) * self._rejected)
 
     def _next_radius(self, step: Step, ratio: float, stretch: float) -> float:
@@ -191,5 +191,5 @@ class Lipschitz(Weight):
     def accept(self, step: Step, ratio: float, stretch: float) -> None:
         self._set(self._constant / 2 if self._constant else self._weight_of(step) / 2)
 
-    def reject(self, step: Step, ratio: float) -> None:
+    def reject(self, step: Step, ratio: float, *, is_estimate: bool) -> None:
         self._set(2 * self._weight_of(step))

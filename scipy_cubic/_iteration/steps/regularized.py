@@ -2,11 +2,14 @@
 
 import math
 
+import numpy as np
+
 from ..._derivatives.point import Point
-from ..._linalg.vectors import largest
+from ..._linalg.vectors import Array, largest
 from ..._problem.status import Halt
 from ...subproblem._models.base import Model, Step, measured
 from ...subproblem._models.direct import Line
+from ...subproblem._models.planner import SMALL
 from ..run import NEXT_TO_NOTHING, Run, Stepper
 from ..state import Saddle, Shape
 from .base import Descending
@@ -20,8 +23,10 @@ _REJECTIONS_BEFORE_SHARPENING = 3
 # Empirical: a step is doubled if f falls by this multiple of the prediction. On x⁴ it is 1.2.
 _BEATS_MODEL = 1.18
 # An estimate errs in the curvature, and on a parabola doubling pays only from 4 / 3.
-_BEATS_ESTIMATE = 1.4
+_BEATS_ESTIMATE = 1.8
 _MAX_DOUBLINGS = 30
+# Empirical: a variable rests if it moves by less than this share of the largest move.
+_RESTING = 1e-3
 
 
 class RegularizedSteps(Descending):
@@ -31,6 +36,8 @@ class RegularizedSteps(Descending):
         super().__init__(run)
         self._control = control
         self._previous: Point | None = None
+        # The values of f after the last three of 8, 16, 32… steps.
+        self._next_partial_check, self._marks = 8, (math.nan, math.nan, math.nan)
 
     def restart(self, *, is_recalibrated: bool) -> None:
         super().restart(is_recalibrated=is_recalibrated)
@@ -39,10 +46,12 @@ class RegularizedSteps(Descending):
 
     def advance(self, point: Point) -> Point | Halt:
         second_order = self.second_order
+        if self.state.nit >= self._next_partial_check and (found := self._partial_escape(point)):
+            return found
         model = second_order.model(point)
         for rejections in range(_MAX_REJECTIONS):
             if (
-                rejections == _REJECTIONS_BEFORE_SHARPENING
+                rejections == _REJECTIONS_BEFORE_SHARPENING * (1 + second_order.is_secant)
                 and self._previous
                 and second_order.sharpen(point)
             ):
@@ -57,8 +66,8 @@ class RegularizedSteps(Descending):
                 return accepted
         return Halt.STALLED
 
-    def escape(self, point: Point) -> Point | Saddle:
-        direction = self.second_order.negative_curvature(point)
+    def escape(self, point: Point, among: Array | None = None) -> Point | Saddle:
+        direction = self.second_order.negative_curvature(point, among)
         if direction is None:
             return Saddle.NONE
         objective, site, found = self.objective, self.second_order.site(point), Saddle.NONE
@@ -68,7 +77,7 @@ class RegularizedSteps(Descending):
         for _ in range(_MAX_REJECTIONS):
             step = self._propose(point, model)
             # On a shorter step the curvature gains less than the gradient, which counts as zero.
-            gradient = site.metric.dual_norm(point.residual)
+            gradient = site.metric.dual_norm(point.residual) if among is None else -direction.slope
             if -step.curvature / 2 < gradient * step.norm or largest(step.s / shortest) < 1:
                 break
             if objective.box is not None:
@@ -82,6 +91,28 @@ class RegularizedSteps(Descending):
             known = trial.optimality if trial.has_gradient else trial.f
             found = Saddle.NONE if math.isfinite(known) else Saddle.BLOCKED
         return found
+
+    def _partial_escape(self, point: Point) -> Point | None:
+        """Move the variables that rest on a saddle point while a few others take all the steps.
+
+        In a chain or a field, such a front would otherwise cross the whole, one place at a time.
+        """
+        self._next_partial_check, box = 2 * self.state.nit, self.objective.box
+        self._marks = first, second, third = (*self._marks[1:], point.f)
+        # Unlike convergence, a front gains as much in each step as in the last.
+        is_steady = second - third >= first - second
+        if not is_steady or self.second_order.source.is_estimate or self._control.is_global:
+            return None
+        moves = np.abs(point.x - self.state.previous.x) / self.objective.scale(point.x)
+        is_resting = moves < _RESTING * largest(moves)
+        if box is not None:
+            is_resting &= (box.lower < point.x) & (point.x < box.upper)
+        if largest(moves) < 100 * _RESTING or np.count_nonzero(is_resting) < max(
+            moves.size / 2, SMALL
+        ):
+            return None
+        found = self.escape(point, np.flatnonzero(is_resting))
+        return found if isinstance(found, Point) else None
 
     def fall_back(self, point: Point, shape: Shape | None) -> Stepper | None:
         is_apt = (
@@ -129,7 +160,7 @@ class RegularizedSteps(Descending):
                 self.weight, self._previous = control.weight, point
                 return farthest
             ratio = math.nan
-        control.reject(step, ratio)
+        control.reject(step, ratio, is_estimate=self.second_order.source.is_estimate)
         return None
 
     def _extended(self, point: Point, trial: Point, step: Step) -> tuple[Point, float]:

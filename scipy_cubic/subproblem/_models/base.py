@@ -77,6 +77,9 @@ class Model(ABC):
 
 # A step's length matters far less than its direction, so λ is found only roughly.
 SLACK = 0.1
+# On a singular Hessian, no solve removes the gradient's rounding error. One that has reached that
+# error is given up from this many products on.
+PATIENCE = 30
 # The exact step beside the pole is nearly all one eigenvector, which among many variables tends to
 # be confined to a few. This share of the pole beyond it, the step moves them all. Empirical.
 CLEARANCE = 0.5

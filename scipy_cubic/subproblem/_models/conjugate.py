@@ -1,6 +1,7 @@
 """Newton steps by conjugate gradients, preconditioned with the curvature of earlier steps."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from ..._linalg.forms import Hessian
 from ..._linalg.metric import EUCLIDEAN
 from ..._linalg.vectors import Array, LinearMap, add_multiple, dot, norm
 from .._regularizers import Regularizer
-from .base import Step
+from .base import PATIENCE, Step
 from .subspace import Subspace
 
 
@@ -20,9 +21,16 @@ class Conjugate:
     and the next direction instead. It is used as `Krylov` is, with the Euclidean norm.
     """
 
-    def __init__(self, hessian: Hessian, g: Array, inverse: LinearMap, limit: int) -> None:
+    def __init__(
+        self,
+        hessian: Hessian,
+        g: Array,
+        inverse: LinearMap,
+        limit: int,
+        rounding: Callable[[], float] = float,
+    ) -> None:
         self._hessian, self._g, self._inverse, self._limit = hessian, g, inverse, limit
-        self.size = 0
+        self.size, self._rounding = 0, rounding
         self._s, self._length, self._residual = np.zeros(g.size), 0.0, g.copy()
         # The next direction, the residual's preconditioned square, and the direction's product.
         self._direction, self._squared = np.zeros(g.size), math.inf
@@ -35,8 +43,9 @@ class Conjugate:
         goal = accuracy * norm(self._g)
         self._is_held = self._length > term.radius
         while not self._is_held:
-            self._is_solved = norm(self._residual) <= goal
-            if self._is_solved or self.size >= self._limit:
+            self._is_solved = (residual := norm(self._residual)) <= goal
+            is_noise = self.size >= PATIENCE and residual <= self._rounding()
+            if self._is_solved or is_noise or self.size >= self._limit:
                 return True
             if self.size >= budget:
                 return False

@@ -1,6 +1,7 @@
 """The model on the Krylov space of the gradient, which needs products only."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ..._linalg.metric import Metric
 from ..._linalg.vectors import Array, dot
 from .._regularizers import Regularizer
 from .._secular import Tridiagonal
-from .base import Step
+from .base import PATIENCE, Step
 
 # The projected problem is solved again after the basis has grown by this fraction, which keeps
 # its total cost linear in the number of products.
@@ -18,13 +19,23 @@ _GROWTH = 0.125
 
 
 class Krylov:
-    """Lanczos steps with an exact projected solve (Gould, Lucidi, Roma and Toint, 1999)."""
+    """Lanczos steps with an exact projected solve (Gould, Lucidi, Roma and Toint, 1999).
 
-    def __init__(self, hessian: Hessian, g: Array, metric: Metric, limit: int) -> None:
+    A long solve ends at a residual of `rounding`, which a singular Hessian may never get below.
+    """
+
+    def __init__(
+        self,
+        hessian: Hessian,
+        g: Array,
+        metric: Metric,
+        limit: int,
+        rounding: Callable[[], float] = float,
+    ) -> None:
         self._lanczos = Lanczos(hessian.dot, g, metric)
         self._multiplier = 0.0
         self._g = g
-        self._limit = limit
+        self._limit, self._rounding = limit, rounding
         self._is_solved = True
         self._coordinates = np.zeros(0)
 
@@ -56,6 +67,8 @@ class Krylov:
             is_waning = size > 0 and added * lanczos.size <= gain * (lanczos.size - size)
             size = lanczos.size
             if self._is_solved or size >= self._limit or (is_waning and held > 0.1 * pull):
+                return True
+            if size >= PATIENCE and residual <= self._rounding():
                 return True
             least = min(least, residual / lanczos.start_norm)
             if size >= budget or (size >= patience and least > accuracy ** (size / (2 * budget))):

@@ -13,6 +13,7 @@ from ..._linalg import costs
 from ..._linalg.discovery import Discovery
 from ..._linalg.forms import Explicit, Hessian, LowRank, explicit
 from ..._linalg.secants import Secants
+from ..._linalg.vectors import Array, LinearMap
 from .factored import Factors
 
 # Empirical: up to this order a factorization takes less time than a subspace iteration.
@@ -34,6 +35,8 @@ class Planner:
     ----------
     secants
         The last steps of a run that has products only, once there is a use for them.
+    x
+        The present point, whose rounding limits how well a step by products is worth solving.
     path
         The name of the way last taken, for the result.
     """
@@ -51,6 +54,7 @@ class Planner:
         self.discovery: Discovery | None = None
         self.secants: Secants | None = None
         self.path = "none"
+        self.x: Array | None = None
         # Products in the last Krylov step, and in all of them since discovery was last tried.
         self._krylov_need = self._krylov_spent = 0.0
         self._pause, self._next_pause = 0, _FIRST_PAUSE
@@ -60,11 +64,11 @@ class Planner:
         self.discovery = self.secants = self.factors.latest = None
         self.factors.safe_shift = 0.0
 
-    def secant_matrix(self, n: int) -> LowRank | None:
-        """Return the estimate of the Hessian that is to precondition one step, if there is one."""
+    def secant_inverse(self, n: int) -> LinearMap | None:
+        """Return the estimate that is to precondition one step, if there is one."""
         self.secants = self.secants or Secants(n, _SECANTS)
         self._pause = max(self._pause - 1, 0)
-        return self.secants.matrix() if self.secants.count and not self._pause else None
+        return self.secants.solve if self.secants.count and not self._pause else None
 
     def pause_secants(self) -> None:
         """Go back to Lanczos steps, for longer each time.

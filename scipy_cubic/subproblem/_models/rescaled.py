@@ -31,6 +31,9 @@ class RescaledSite(Site):
         units = self.units if free is None else self.units[free]
         return _Rescaled(self._inner.model(g * units, free), units)
 
+    def has_cheap_entries(self, products: int) -> bool:
+        return self._inner.has_cheap_entries(products)
+
     def negative_curvature(self, free: Array | None, effort: curvature.Effort) -> Array | None:
         found = self._inner.negative_curvature(free, effort)
         return None if found is None else found * (self.units if free is None else self.units[free])

@@ -1,16 +1,15 @@
 """The Hessian at one point, and the choice of a model that suits its form and its price."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 
 from ..._linalg import curvature
-from ..._linalg.cholesky import Factorizer
 from ..._linalg.forms import Dense, Explicit, Hessian, LowRank, Products, Sparse
 from ..._linalg.lanczos import REORTHOGONALIZE_UP_TO
 from ..._linalg.metric import EUCLIDEAN, Metric
-from ..._linalg.vectors import Array, LinearMap
+from ..._linalg.vectors import EPS, Array, LinearMap, generic_direction
 from .._regularizers import Regularizer
-from .._secular import SmallDense, Woodbury
+from .._secular import SmallDense
 from .base import CLEARANCE, Model, Step
 from .conjugate import Conjugate
 from .direct import Direct
@@ -24,6 +23,8 @@ from .subspace import Preconditioned
 _STORED_ACCURACY = 1e-2
 # Empirical: the order from which `CLEARANCE` saves steps.
 _MANY = 20
+# Empirical: the order from which a Hessian is more likely sparse than not.
+_WORTH_A_SURVEY = 900
 
 
 class Site:
@@ -73,9 +74,6 @@ class Site:
                 planner.path = self._path_prefix + planner.factors.backend_name(hessian)
                 return Factored(hessian, g, metric, planner.factors, start)
             attempt = self._on_entries(hessian, g, metric)
-        elif isinstance(hessian, LowRank) and metric is EUCLIDEAN:
-            planner.path = "limited-memory"
-            return Direct(Woodbury(hessian, g), Factorizer())
         else:
             attempt = self._on_products(hessian, g, metric)
         planner.path = self._path_prefix + "krylov"
@@ -84,6 +82,13 @@ class Site:
     def negative_curvature(self, free: Array | None, effort: curvature.Effort) -> Array | None:
         """Return a direction of negative curvature in the free variables, if one is found."""
         noise, planner = max(1e-9, 100 * self.hessian.precision), self.planner
+        if (
+            self._is_recoverable()
+            and planner.discovery
+            and planner.discovery.known
+            and planner.discovery.price <= effort.usual
+        ):
+            self._discover()
         hessian = self.hessian if free is None else self._restricted(free)
 
         def start() -> Array:
@@ -95,7 +100,14 @@ class Site:
             direction = curvature.by_factorization(hessian, noise, planner.factors, start)
             planner.factors.latest = None  # It was the equilibrated matrix's.
             return direction
-        return curvature.by_lanczos(hessian, noise, effort, start())
+        if not (
+            self._is_recoverable() and planner.discovery is None and hessian.n > _WORTH_A_SURVEY
+        ):
+            return curvature.by_lanczos(hessian, noise, effort, start())
+        found = curvature.by_lanczos(
+            hessian, noise, effort, start(), partial(self.has_cheap_entries, effort.usual)
+        )
+        return found if self._is_recoverable() else self.negative_curvature(free, effort)
 
     def _on_entries(self, hessian: Explicit, g: Array, metric: Metric) -> Attempt:
         """Return Krylov steps that give up when a factorization is clearly cheaper."""
@@ -140,10 +152,16 @@ class Site:
         planner, limit = self.planner, self.planner.product_limit(g.size)
         # On fewer variables, an orthogonal basis ends within n products, which is worth more.
         is_apt = hessian is self.hessian and metric is EUCLIDEAN and g.size > REORTHOGONALIZE_UP_TO
-        estimate = planner.secant_matrix(g.size) if is_apt else None
-        if estimate and (inverse := Woodbury(estimate, g).solver(0.0, 0.0)):
-            return Conjugate(hessian, g, inverse, limit)
-        return Krylov(hessian, g, metric, limit)
+        if is_apt and (inverse := planner.secant_inverse(g.size)):
+            return Conjugate(hessian, g, inverse, limit, lambda: self._gradient_rounding)
+        return Krylov(hessian, g, metric, limit, lambda: self._gradient_rounding)
+
+    @cached_property
+    def _gradient_rounding(self) -> float:
+        """How much the gradient changes when x is rounded anew."""
+        if (x := self.planner.x) is None or not x.any():
+            return 0.0
+        return 4 * EPS * self.metric.dual_norm(self.hessian.dot(x * generic_direction(x.size)))
 
     def _with_old_factor(self, g: Array) -> Attempt | None:
         """Return steps that an earlier Hessian's factor preconditions, to put off a recovery."""
@@ -161,6 +179,12 @@ class Site:
             return None
 
         return attempt
+
+    def has_cheap_entries(self, products: int) -> bool:
+        """Look for a structure, and tell whether it gives the entries for so few `products`."""
+        self.planner.record_krylov(products, products)
+        is_due = self.planner.products_before_discovery(self.hessian) <= 0
+        return is_due and self._discover()
 
     def _is_recoverable(self) -> bool:
         return not isinstance(self.hessian, Explicit | LowRank)
