@@ -6,7 +6,7 @@ import numpy as np
 
 from .._derivatives.objective import Objective
 from .._linalg.vectors import Array, norm
-from .result import describe
+from .result import add_bounds, describe
 from .run import Run
 
 _COLUMNS = {
@@ -47,7 +47,11 @@ class Progress:
         if self._is_watched:
             self._add_row()
         if run.problem.callback is not None:
-            run.problem.callback(describe(run, self._objective, run.state.point, self.weight))
+            state = describe(run, self._objective, run.state.point, self.weight)
+            if run.program is None:
+                add_bounds(state, self._objective.box)
+            state["status"] = None  # As trust-constr's is, until the run has ended.
+            run.problem.callback(state)
 
     def kept(self) -> dict[str, Any]:
         """Return the result's fields for the points and the history."""

@@ -13,6 +13,7 @@ from .._derivatives.quasi_newton import DENSE_RESULT_LIMIT
 from .._linalg import dense
 from .._linalg.forms import Explicit
 from .._linalg.vectors import Array
+from .._problem.box import Box
 from .._problem.calls import UserFunction
 from .._problem.status import CALLBACK, SUCCESS, UNBOUNDED
 from .run import Run
@@ -73,17 +74,21 @@ def make_result(run: Run, objective: Objective, weight: float, stop: Stop) -> Op
         if box is not None:
             result["jac"][box.is_fixed] = np.nan  # No difference fits between equal bounds.
     if run.program is None:
-        g = result["jac"]
-        v = [] if box is None else [box.projected_gradient(result["x"], g) - g]
-        result.update(
-            grad=g.copy(), lagrangian_grad=g + v[0] if v else g.copy(), v=v, multipliers=np.empty(0)
-        )
+        add_bounds(result, box)
     result.update(status=stop.status, success=stop.status == SUCCESS, message=message)
     result["noise"] = state.noise_level
     result["hessian_path"] = "constrained" if run.program else run.second_order.planner.path
     if run.program is None:
         _add_hessian(result, run)
     return result
+
+
+def add_bounds(result: OptimizeResult, box: Box | None) -> None:
+    """Add trust-constr's fields where there are no other constraints."""
+    g = result["jac"]
+    v = [] if box is None else [box.projected_gradient(result["x"], g) - g]
+    result.update(grad=g.copy(), lagrangian_grad=g + v[0] if v else g.copy(), v=v)
+    result.update(constr=[result["x"].copy() for _ in v], multipliers=np.empty(0))
 
 
 def _add_constraints(result: OptimizeResult, program: Program, point: Point) -> None:

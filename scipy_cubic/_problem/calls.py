@@ -1,21 +1,20 @@
 """Calls of the user's functions: counted, limited, guarded, and in parallel where asked for."""
 
 import contextvars
-import copy
 import math
-import multiprocessing
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from .._linalg.threads import usable_cores
 from .._linalg.vectors import Array
 from .options import Options
 from .status import Halt, Interruption
+from .workers import Batch, Processes, Stopped, Task
 
 _BATCH_ENTRIES = 2**24
 _ERRORS_ARE_IN_CONTEXT = np.lib.NumpyVersion(np.__version__) >= "2.0.0"
@@ -34,10 +33,6 @@ def _with_present_error_state() -> Callable[..., Any]:
     return call
 
 
-class _Carried(Exception):
-    """Carries a user's StopIteration past the iterators that would take it for their own end."""
-
-
 class Caller:
     """What the user's functions in one run share: the clock, the limits and the workers."""
 
@@ -48,7 +43,9 @@ class Caller:
         self.as_user = _with_present_error_state()
         self._workers = options.workers
         self.is_parallel = callable(self._workers) or self._workers not in (None, 1)
-        self._pool: Any = None
+        self.tasks: list[Task] = []
+        is_count = self.is_parallel and not callable(self._workers)
+        self._processes = Processes(self._workers, self.tasks) if is_count else None
         self.is_running = False
 
     def check_time(self) -> None:
@@ -65,28 +62,20 @@ class Caller:
         finally:
             self.as_user = usual
 
-    def map(self, function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
-        if callable(self._workers):
-            return self.as_user(lambda: list(self._workers(function, items)))
-        if self._pool is None:
-            self._pool = multiprocessing.Pool(
-                usable_cores() if self._workers < 0 else self._workers
-            )
-        return self._pool.map(function, items)
+    def map(self, task: Task, batch: Batch, seconds: float) -> list[Any]:
+        """Return the values from the workers: all of them, or else the first ones."""
+        if self._processes is not None:
+            return self.as_user(self._processes.map, task, batch, seconds, self._deadline)
+        return self.as_user(lambda: list(self._workers(task, batch)))
 
     def __enter__(self) -> None:
         self.is_running = True
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        self.close()
-        if isinstance(error, _Carried) and error.args == (self,) and error.__cause__:
-            raise error.__cause__ from None
-
-    def close(self) -> None:
-        if self._pool is not None:
-            self._pool.terminate()
-            self._pool.join()
-            self._pool = None
+        if self._processes is not None:
+            self._processes.close()
+        if isinstance(error, Stopped) and error.args[1:] == (self,):
+            raise error.args[0] from None
 
 
 class UserFunction:
@@ -98,6 +87,10 @@ class UserFunction:
         self.calls, self.is_parallel = 0, caller.is_parallel
         self._function, self._args, self._caller = function, args, caller
         self._limit = caller.maxfun if is_limited else math.inf
+        if self.is_parallel:
+            self._task, self._seconds = Task(function, args), 0.0
+            self._function = partial(self._timed, function)
+            caller.tasks.append(self._task)
 
     def __call__(self, x: Array, *vectors: Array) -> Any:
         """Call the function. `x` is copied here; `vectors` must be the caller's to give away."""
@@ -110,7 +103,7 @@ class UserFunction:
             return self._caller.as_user(self._function, x.copy())  # Unpacking nothing is slow.
         except StopIteration as error:
             if self._caller.is_running:
-                raise _Carried(self._caller) from error
+                raise Stopped(error, self._caller) from None
             raise
 
     def each(self, arguments: Iterable[tuple[Array, ...]], n: int) -> Iterator[Any]:
@@ -119,13 +112,26 @@ class UserFunction:
             yield from (self(*each) for each in arguments)
             return
         arguments = iter(arguments)
+        if not self.calls:  # The workers' patience needs the time of a call.
+            yield from (self(*each) for each in islice(arguments, 1))
         while True:
             size = min(max(_BATCH_ENTRIES // n, 16), max(self._limit - self.calls, 1))
             if not (batch := list(islice(arguments, int(size)))):
                 return
             self._check_limits()
-            self.calls += len(batch)
-            yield from self._caller.map(_Task(self._function, self._args), batch)
+            try:
+                values = self._caller.map(self._task, batch, self._seconds)
+            except Stopped as stop:
+                raise Stopped(stop.args[0], self._caller) from None
+            self.calls += len(values)
+            yield from values
+            yield from (self(*each) for each in batch[len(values) :])
+
+    def _timed(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        start = time.perf_counter()
+        value = function(*arguments)
+        self._seconds = max(time.perf_counter() - start, self._seconds / 2)
+        return value
 
     def _check_limits(self) -> None:
         self._caller.check_time()
@@ -133,16 +139,42 @@ class UserFunction:
             raise Interruption(self._caller, Halt.MAXFUN)
 
 
-class _Task:
-    """A call that can be pickled, and that shares nothing with the ones running beside it."""
+class Joint:
+    """A `function` that returns the value and the gradient. `calls` counts the gradients used."""
 
-    def __init__(self, function: Callable[..., Any], args: tuple) -> None:
-        self._function, self._args = function, args
+    def __init__(self, function: UserFunction) -> None:
+        self.function, self.calls = function, 0
+        self._x: Array | None = None
 
-    def __call__(self, arguments: tuple[Array, ...]) -> Any:
-        function = self._function
-        # For jac=True, `minimize` passes a method of a one-point cache, which threads would share.
-        if type(cache := getattr(function, "__self__", None)).__name__ == "MemoizeJac":
-            function = getattr(copy.copy(cache), function.__name__)
-        # The function may return the same buffer every time.
-        return copy.copy(function(*(array.copy() for array in arguments), *self._args))
+    def value(self, x: Array) -> Any:
+        self._x = None
+        value, self._gradient = _as_pair(self.function(x))
+        self._x = x.copy()
+        return value
+
+    def values(self, arguments: Iterable[tuple[Array, ...]], n: int) -> Iterator[Any]:
+        for pair in self.function.each(arguments, n):
+            self._x = None  # The user's buffer has been written to.
+            yield _as_pair(pair)[0]
+
+    def __call__(self, x: Array) -> Any:
+        """Return the gradient, which is free at the point of the last value."""
+        if self._x is None or np.count_nonzero(x != self._x):
+            self.value(x)
+        self.calls += 1
+        return self._gradient
+
+    def each(self, arguments: Iterable[tuple[Array, ...]], n: int) -> Iterator[Any]:
+        for pair in self.function.each(arguments, n):
+            self._x, self.calls = None, self.calls + 1
+            yield _as_pair(pair)[1]
+
+
+def _as_pair(returned: Any) -> tuple[Any, Any]:
+    try:
+        return returned[0], returned[1]
+    except (TypeError, IndexError):
+        raise ValueError(
+            f"fun returned a {type(returned).__name__}; with jac=True, the value and the gradient "
+            "are needed."
+        ) from None

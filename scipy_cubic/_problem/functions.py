@@ -11,7 +11,7 @@ import numpy as np
 from .._linalg.convert import as_vector, is_ready, is_single, real_array
 from .._linalg.vectors import EPS, Array, largest
 from . import checks
-from .calls import Caller, UserFunction
+from .calls import Caller, Joint, UserFunction
 from .options import SCHEMES, Options
 
 SINGLE_EPS = float(np.finfo(np.float32).eps)
@@ -65,30 +65,36 @@ class UserObjective(Values):
         self, fun: Any, jac: Any, args: tuple, n: int, caller: Caller, options: Options
     ) -> None:
         checks.function(fun, "fun")
-        # For jac=True, `minimize` passes a one-point cache as `fun` and its method as `jac`.
-        self.is_joint = jac is True or getattr(jac, "__self__", None) is fun
-        if jac is True:
-            pair = _ValueAndGradient(fun)
-            fun, jac = pair.value, pair.gradient
-        self.fun = UserFunction(fun, args, caller)
-        self.jac = UserFunction(jac, args, caller) if callable(jac) else None
+        # For jac=True, `minimize` passes a one-point cache as `fun` and its method as `jac`. The
+        # limits and the counts are for the function behind it.
+        if type(fun).__name__ == "MemoizeJac" and jac == fun.derivative:
+            fun, jac = fun.fun, True
+        self.fun, self.is_joint = UserFunction(fun, args, caller), jac is True
+        self.jac: UserFunction | Joint | None = None
+        self._value: Callable[[Array], Any] = self.fun
+        self._values = self.fun.each
+        if self.is_joint:
+            self.jac = joint = Joint(self.fun)
+            self._value, self._values = joint.value, joint.values
+        elif callable(jac):
+            self.jac = UserFunction(jac, args, caller)
         self._n, self._may_be_single, self._caller = n, True, caller
         if self.jac is None:
             scheme = None if jac is None or jac is False else checks.choice(jac, "jac", SCHEMES)
             self.difference_with(options.jac_scheme or scheme or "2-point", options)
 
     def value(self, x: Array) -> float:
-        value = self.fun(x)
+        value = self._value(x)
         is_plain = isinstance(value, float) and not self._may_be_single
         return float(value) if is_plain else self._scalar(value)
 
     def at_each(self, points: Iterable[Array]) -> Iterator[float]:
         if not self.fun.is_parallel:
             return map(self.value, points)
-        return map(self._scalar, self.fun.each(((x,) for x in points), self._n))
+        return map(self._scalar, self._values(((x,) for x in points), self._n))
 
     def at_each_complex(self, points: Iterable[Array]) -> Iterator[Any]:
-        return map(np.ravel, self.fun.each(((x,) for x in points), self._n))
+        return map(np.ravel, self._values(((x,) for x in points), self._n))
 
     def far_afield(self) -> AbstractContextManager:
         return self._caller.forgiving()
@@ -138,22 +144,3 @@ class UserObjective(Values):
             return  # Short numbers are common in any precision.
         self._may_be_single = (mantissa * 2**24).is_integer()
         self.precision = SINGLE_EPS if self._may_be_single else EPS
-
-
-class _ValueAndGradient:
-    """Splits a `fun` that returns both, for callers that bypass `minimize`."""
-
-    def __init__(self, fun: Callable[..., Any]) -> None:
-        self._fun = fun
-        self._last: tuple[Array | None, Any] = (None, None)
-
-    def value(self, x: Array, *args: Any) -> Any:
-        value, gradient = self._fun(x.copy(), *args)
-        self._last = x, gradient
-        return value
-
-    def gradient(self, x: Array, *args: Any) -> Any:
-        place, gradient = self._last
-        self._last = (None, None)
-        is_known = place is not None and np.array_equal(place, x)
-        return gradient if is_known else self._fun(x, *args)[1]

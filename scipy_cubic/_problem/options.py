@@ -166,6 +166,7 @@ def read_options(given: dict[str, Any], n: int, unused: Collection[str] = ()) ->
                 unknown.append(name)
         elif value is not None and (ours == name or given.get(ours) is None):
             setattr(options, ours, _CHECKS[ours](value, name))
+    options.disp |= "disp" not in unused and checks.flag(given.get("verbose") or False, "verbose")
     if unknown:
         checks.warn(f"Unknown solver options: {', '.join(unknown)}")
     for name in "eps", "finite_diff_rel_step":

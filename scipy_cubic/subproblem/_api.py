@@ -145,8 +145,7 @@ def solve(
         hard_case
             Whether λ is positive and ``H + λB`` is singular.
         success, status, message
-            The status is 0 on success, 1 at `maxiter`, 2 if rounding errors prevent progress,
-            and 3 if ARPACK did not converge.
+            The status is 0 on success, 1 at `maxiter`, and 2 if rounding errors prevent progress.
         nit, nmatvec, nfactor
             The numbers of iterations, of products with H, and of factorizations.
 

@@ -13,7 +13,8 @@ from ._solver import EigensolverError
 
 # Up to the size of ARPACK's basis, the whole matrix costs no more products.
 _BASIS = 30
-_MAX_RESTARTS = 1000
+# Within this range, it gets about the n products that would give the whole matrix.
+_LEAST_RESTARTS, _MAX_RESTARTS = 100, 1000
 
 
 def operator(product: LinearMap, n: int) -> LinearOperator:
@@ -76,8 +77,9 @@ def _run(
         options["rng"] = rng
     dither = 1 + 4 * EPS * rng.uniform(-1, 1, start.size)
     matrix = operator(lambda v: dither * product(v), start.size)
+    restarts = min(max(2 * start.size // _BASIS, _LEAST_RESTARTS), _MAX_RESTARTS)
     try:
-        values, vectors = solver(matrix, 1, v0=start, ncv=_BASIS, maxiter=_MAX_RESTARTS, **options)
+        values, vectors = solver(matrix, 1, v0=start, ncv=_BASIS, maxiter=restarts, **options)
     except ArpackError as error:
         raise EigensolverError from error
     return values[0], vectors[:, 0]

@@ -13,8 +13,9 @@ from .._linalg.vectors import EPS
 from ._certificate import Candidate, by_spectrum
 from ._newton import newton_step
 from ._pole import Pole
+from ._recovery import EigenSolver
 from ._regularizers import Regularizer
-from ._solver import GlobalSolver, Iterations
+from ._solver import Iterations
 
 # The fraction of its distance from the pole that a step keeps when Newton's would cross it.
 _TO_BOUNDARY = 1e-3
@@ -22,7 +23,7 @@ _TO_BOUNDARY = 1e-3
 _TANGENT_TOL = 1e-5
 
 
-class DualNewton(GlobalSolver):
+class DualNewton(EigenSolver):
     @cached_property
     def pole(self) -> Pole:
         return Pole(self.problem)

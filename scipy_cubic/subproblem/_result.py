@@ -6,9 +6,11 @@ from scipy.optimize import OptimizeResult
 
 from ._solver import DEFAULT_TOL, GlobalSolver, Outcome, Solver, Status
 
+_RECOVERED = " The method did not converge, so 'auto' took over."
+
 
 def as_result(solver: Solver, outcome: Outcome, tol: float | None) -> OptimizeResult:
-    candidate, status, nit = outcome
+    candidate, status, nit, _ = outcome
     return OptimizeResult(
         x=candidate.point.step.s,
         fun=float(candidate.point.fun),
@@ -17,13 +19,13 @@ def as_result(solver: Solver, outcome: Outcome, tol: float | None) -> OptimizeRe
         hard_case=bool(candidate.is_hard_case),
         success=status is Status.SOLVED,
         status=int(status),
-        message=_message(solver, outcome, tol or DEFAULT_TOL),
+        message=_message(solver, outcome, tol or DEFAULT_TOL) + _RECOVERED * outcome.is_recovered,
         nit=nit,
     )
 
 
 def _message(solver: Solver, outcome: Outcome, tol: float) -> str:
-    candidate, status, nit = outcome
+    candidate, status, nit, _ = outcome
     g_norm, fun = solver.problem.g_norm, candidate.point.fun
     reached = f"The relative residual is {candidate.relative_residual(g_norm):.1e}"
     if isinstance(solver, GlobalSolver):
@@ -34,8 +36,6 @@ def _message(solver: Solver, outcome: Outcome, tol: float) -> str:
         return f"Stopped at maxiter={nit}. {reached}"
     if status is Status.STALLED:
         return f"Rounding errors prevent further progress. {reached}"
-    if status is Status.EIGENSOLVER:
-        return f"ARPACK did not converge; 'lanczos' does not use it. {reached}"
     if not isinstance(solver, GlobalSolver):
         return "The method's own stopping rule was met. The point may not be a global minimizer."
     level = f"tol={tol:g}" if candidate.meets(tol, g_norm) else "the rounding errors of H"

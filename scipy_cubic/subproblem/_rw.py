@@ -16,8 +16,9 @@ from .._linalg.vectors import EPS, Array, LinearMap, dot
 from ._arpack import lowest_pair
 from ._certificate import Candidate, by_spectrum
 from ._pole import Pole
+from ._recovery import EigenSolver
 from ._regularizers import Regularizer
-from ._solver import GlobalSolver, Iterations
+from ._solver import Iterations
 
 # Their section 5: the cosine between g and the lowest eigenvector that suggests a hard case.
 _ORTHOGONAL = 1e-8
@@ -43,7 +44,7 @@ class _Sample(NamedTuple):
         return self.derivative**-0.25 - 1 if self.derivative else math.inf
 
 
-class RendlWolkowicz(GlobalSolver):
+class RendlWolkowicz(EigenSolver):
     @cached_property
     def _pole(self) -> Pole:
         return Pole(self.problem)

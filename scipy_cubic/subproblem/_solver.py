@@ -19,7 +19,7 @@ class Status(IntEnum):
     SOLVED = 0
     MAXITER = 1
     STALLED = 2
-    EIGENSOLVER = 3
+    EIGENSOLVER = 3  # Never reported, since `EigenSolver` goes on by other means.
 
 
 class EigensolverError(Exception):
@@ -30,6 +30,7 @@ class Outcome(NamedTuple):
     candidate: Candidate
     status: Status
     nit: int
+    is_recovered: bool = False
 
     @property
     def step(self) -> Step:

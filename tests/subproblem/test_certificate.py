@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from scipy_cubic.subproblem import Cubic, TrustRegion, _arpack, solve
+from scipy_cubic.subproblem import Cubic, TrustRegion, _arpack, _recovery, solve
 
 from .instances import GLOBAL, TERMS, build, dual_maximum
 
@@ -57,14 +57,16 @@ def test_rounding_level_is_a_success_only_by_default():
 
 
 @pytest.mark.parametrize("method", ["rw", "dual-newton", "gep"])
-def test_arpack_failure_is_reported(method, monkeypatch):
+@pytest.mark.parametrize("largest_stored", [0, 500])
+def test_another_solver_finishes_where_arpack_fails(method, largest_stored, monkeypatch):
+    monkeypatch.setattr(_recovery, "_LARGEST_STORED", largest_stored)
     monkeypatch.setattr(_arpack, "_MAX_RESTARTS", 1)
     values = np.linspace(-1, 1, 500)
     g = 1e-3 * (values + 1)
-    result = solve(sparse.diags_array(values), g, CUBIC, method)
-    assert (result.success, result.status, result.gap) == (False, 3, np.inf)
-    assert "ARPACK" in result.message
-    assert dual_maximum(values, g, CUBIC) < result.fun < 0
+    result = solve(aslinearoperator(sparse.diags_array(values)), g, CUBIC, method)
+    assert result.success and "took over" in result.message
+    assert result.fun == pytest.approx(dual_maximum(values, g, CUBIC), rel=1e-8)
+    assert (result.nfactor > 0) <= bool(largest_stored)
 
 
 @pytest.mark.parametrize("method", GLOBAL)
