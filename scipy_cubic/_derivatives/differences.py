@@ -288,7 +288,7 @@ class Differences:
         """Shorten intervals that end outside the domain on both sides, as in tiny units at zero."""
         noise = self._band(lines)
         offsets, changes = lines.pairs(np.arange(lines.count), intervals, noise)
-        for factor in 1e-2, 1e-4, 1e-8, 1e-12:
+        for factor in 0.3, 0.1, 1e-2, 1e-4, 1e-8, 1e-12:
             if not all_finite(changes):
                 which = np.flatnonzero(~np.isfinite(changes).all(axis=(0, 2)))
                 offsets[:, which], changes[:, which] = lines.pairs(

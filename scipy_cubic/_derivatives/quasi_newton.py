@@ -20,8 +20,8 @@ from .point import Point
 # The largest order for which a result holds dense matrices that the run itself did not need.
 DENSE_RESULT_LIMIT = 1000
 # Empirical: the relative step from which the end is near, and the distance over which a
-# Hessian from differences then holds.
-_NEAR_THE_END, _STILL_EXACT = 1e-5, 1e-4
+# Hessian from differences then holds. On few variables it is cheap, and so is kept more exact.
+_NEAR_THE_END, _STILL_EXACT, _STILL_EXACT_IF_CHEAP = 1e-5, 1e-4, 1e-7
 # Empirical: the most limited-memory steps, where no dense Hessian can follow them.
 _MOST_SECANT_STEPS = 1000
 
@@ -72,7 +72,7 @@ class DenseUpdates(_Estimated):
     def __init__(self, exact: Source, objective: Function, first: Array | None) -> None:
         self._first, self._products = first, Differenced(objective, "2-point", None)
         self._steps = self._age = 0
-        self._was_early = False
+        self._reach = _STILL_EXACT_IF_CHEAP
         super().__init__(exact, objective)
 
     def restart(self) -> None:
@@ -90,21 +90,19 @@ class DenseUpdates(_Estimated):
         return self._held
 
     def take_over(self, steps: int, secants: Secants) -> None:
-        self._steps, self.is_estimate = steps, False
+        self._steps, self.is_estimate, self._reach = steps, False, _STILL_EXACT
         if secants.count and not self._is_affordable(steps):
             self._matrix = dense.inverse(secants.inverse())
 
     def is_due(self, steps: int, old: Point, new: Point) -> bool:
         """Tell whether the Hessian that the end needs anyway would now hold for the last steps."""
-        objective = self._objective
-        if objective.differences or self._was_early or not self._is_affordable(steps):
-            return False
-        s = new.x - old.x
-        self._was_early = (
+        objective, s = self._objective, new.x - old.x
+        return (
             largest(s) <= _NEAR_THE_END * largest(new.x)
             and largest(s / objective.scale(new.x)) <= _NEAR_THE_END
+            and self._is_affordable(steps)
+            and not objective.differences
         )
-        return self._was_early
 
     def _is_affordable(self, steps: int) -> bool:
         """A few products answer the question at hand, where n would outweigh the whole run."""
@@ -136,16 +134,13 @@ class DenseUpdates(_Estimated):
         self._matrix = secant_update(self._matrix, s, y)
         self._steps += 1
         self._age += 1
-        is_old = self._age >= _lifetime(s.size)
-        self.is_estimate = not (is_old or self.is_due(self._steps, old, new))
+        self.is_estimate = self._age < _lifetime(s.size)
 
     def _still_holds(self, old: Point, new: Point) -> bool:
         """Tell whether x is near the last measurement, and converges as fast as Newton's method."""
         if self._objective.differences:
             return self._is_measured(new)
-        is_near = (
-            largest((new.x - self._measured_at) / self._objective.scale(new.x)) <= _STILL_EXACT
-        )
+        is_near = largest((new.x - self._measured_at) / self._objective.scale(new.x)) <= self._reach
         return is_near and new.optimality <= old.optimality / 100
 
     def _is_measured(self, point: Point) -> bool:

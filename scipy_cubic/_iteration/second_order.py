@@ -259,6 +259,9 @@ class SecondOrder:
         )
         self._point = self.latest = None
         self.planner.forget()
+        # Whoever gave a Hessian has allowed for as few steps as Newton's method takes.
+        self.source.sharpen()
+        self._hand_on()
 
     def _named_model(self, g: Array, free: Array | None) -> Model:
         site, name = self.latest, self._solver

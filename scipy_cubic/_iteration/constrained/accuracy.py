@@ -25,7 +25,7 @@ def residual_noise(program: Program, model: QuadraticModel, solution: Solution) 
     to_model = model.scale / model.size
     rows = np.abs(solution.v[:m]) @ absolute(model.rows)
     noise = 10 * program.precision * (np.abs(model.g) + rows)
-    noise += program.gradient_error(point, model.multipliers_of(solution)) * to_model
+    noise += 3 * program.gradient_error(point, model.multipliers_of(solution)) * to_model
     # The multipliers spread one entry's error over the free variables of the active rows.
     is_coupled = rows > 0
     if program.box is not None:

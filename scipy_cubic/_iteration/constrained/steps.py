@@ -58,10 +58,7 @@ class ConstrainedSteps(Stepper):
         self._interiors_left = _MAX_INTERIORS * choice.may_use_interior(run.program, variant)
         self._is_warm = run.options.initial_multipliers is not None
         self._begin_sqp()
-        if self._interiors_left and choice.starts_inside(
-            run.program, run.source, run.state.point, variant
-        ):
-            self._begin_interior(run.state.point)
+        self._has_chosen = False
 
     def advance(self, point: Point) -> Point | Halt:
         outcome, phase = self._advance(), self._phase
@@ -78,6 +75,12 @@ class ConstrainedSteps(Stepper):
 
     def _advance(self) -> Point | Halt:
         state = self._state
+        if not self._has_chosen:
+            if self._interiors_left and choice.starts_inside(
+                self._program, self._hessians, state.point, self._variant
+            ):
+                self._begin_interior(state.point)
+            self._has_chosen = True
         if state.has_run_away and not (state.was_feasible or isinstance(self._phase, Restoration)):
             # So far out, rounding hides any violation, so feasibility is sought near the start.
             self._begin_restoration(state.start)
@@ -204,8 +207,6 @@ class ConstrainedSteps(Stepper):
             self._begin_round(self._state.point)
 
     def _begin_interior(self, point: Point) -> None:
-        is_warm, self._is_warm = self._is_warm, False
-        self._interiors_left -= 1
         if not self._penalty.scaling.hold_at(point):
             self._penalty.scaling = Scaling(self._program, point)
         self._phase = Interior(
@@ -215,8 +216,9 @@ class ConstrainedSteps(Stepper):
             self._kkt,
             self._penalty.scaling,
             point,
-            is_warm=is_warm,
+            is_warm=self._is_warm,
         )
+        self._is_warm, self._interiors_left = False, self._interiors_left - 1
 
     def _begin_round(self, point: Point) -> None:
         penalty = self._penalty

@@ -23,7 +23,8 @@ _REJECTIONS_BEFORE_SHARPENING = 3
 # Empirical: a step is doubled if f falls by this multiple of the prediction. On x⁴ it is 1.2.
 _BEATS_MODEL = 1.18
 # An estimate errs in the curvature, and on a parabola doubling pays only from 4 / 3.
-_BEATS_ESTIMATE = 1.8
+# It takes more to be worth a value, unless each gradient costs n of them.
+_BEATS_ESTIMATE, _BEATS_ESTIMATE_FROM_VALUES = 1.8, 1.4
 _MAX_DOUBLINGS = 30
 # Empirical: a variable rests if it moves by less than this share of the largest move.
 _RESTING = 1e-3
@@ -35,6 +36,9 @@ class RegularizedSteps(Descending):
     def __init__(self, run: Run, control: Control) -> None:
         super().__init__(run)
         self._control = control
+        self._beats_estimate = (
+            _BEATS_ESTIMATE if self.objective.has_jac else _BEATS_ESTIMATE_FROM_VALUES
+        )
         self._previous: Point | None = None
         # The values of f after the last three of 8, 16, 32… steps.
         self._next_partial_check, self._marks = 8, (math.nan, math.nan, math.nan)
@@ -152,7 +156,7 @@ class RegularizedSteps(Descending):
         ratio = decrease / predicted if predicted else decrease * math.inf
         if control.is_enough(step, ratio, self.state.noise):
             farthest, stretch = trial, 1.0
-            needed = _BEATS_ESTIMATE if self.second_order.source.is_estimate else _BEATS_MODEL
+            needed = self._beats_estimate if self.second_order.source.is_estimate else _BEATS_MODEL
             if ratio > needed and control.may_extend and not trial.has_gradient:
                 farthest, stretch = self._extended(point, trial, step)
             if self.objective.differentiate(farthest):
