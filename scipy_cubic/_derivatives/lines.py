@@ -164,7 +164,7 @@ class Lines:
     def _sampled(self, points: Iterable[Array], count: int) -> Array:
         if not self.value.size:
             return np.zeros((count, 0))
-        kind = float if self.is_objective else (float, self.value.size)
+        kind = float if self.is_objective else (float, (self.value.size,))
         values = np.fromiter(self.function.at_each(points), kind, count)
         return values.reshape(count, self.value.size) - self.value
 
