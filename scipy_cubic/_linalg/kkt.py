@@ -41,6 +41,7 @@ class KKT:
 
     def __init__(self, factorizer: Factorizer) -> None:
         self.factorizer, self.pivot = factorizer, _PIVOT
+        self.last_shift = 0.0
         self._assembly: Assembly | None = None
         self._weights: tuple[Any, Any, Array] = None, None, np.zeros(0)
 

@@ -30,9 +30,11 @@ def arc(
 ) -> OptimizeResult:
     """Minimize by adaptive cubic regularization. This is the method to try first.
 
-    Each step nearly minimizes ``gᵀs + sᵀHs / 2 + σ ‖s‖³ / 3``, and the weight σ adapts to how well
-    that model predicts. It works with whatever derivatives are given, leaves saddle points, and
-    honours bounds and constraints.
+    It is a hybrid with a trust region. Each step nearly minimizes ``gᵀs + sᵀHs / 2 + σ ‖s‖³ / 3``
+    within a ball. The weight σ and the radius adapt to how well that model predicts, and the ball
+    limits most steps. So it keeps the trust region's worst case of O(ε⁻²) steps to a gradient of ε,
+    and not the O(ε^-1.5) of `cubic_newton`. It works with whatever derivatives are given, leaves
+    saddle points, and honours bounds and constraints.
 
     Parameters
     ----------
@@ -48,7 +50,11 @@ def arc(
     Returns
     -------
     scipy.optimize.OptimizeResult
-        See :doc:`/results`. Its ``weight`` is σ.
+        See :doc:`/results`. Without general constraints, its ``weight`` is σ.
+
+    References
+    ----------
+    [Cartis2011]_, and :doc:`/algorithms` for where this method departs from it.
 
     Examples
     --------

@@ -38,8 +38,7 @@ def augmented_lagrangian(
 
     Each round minimizes ``f + yᵀc + β ‖c‖² / 2`` within the bounds, or its form for inequalities,
     and then updates the multipliers y. The weight β grows only while the violation falls slowly.
-    `arc` and `trust_region` run this method when they are given constraints, except that they
-    try the Newton steps before the first round too.
+    `arc` and `trust_region` fall back on these rounds where their own steps fail.
 
     Parameters
     ----------
@@ -48,8 +47,9 @@ def augmented_lagrangian(
     inner : {arc, trust_region, gradient_descent}, optional
         The method that minimizes within the bounds.
     newton_finish : bool, optional
-        Whether to try Newton steps on the KKT system after each round. Without them, every step
-        is the inner method's, and convergence is linear.
+        Whether to finish with Newton steps on the KKT system, once the scaled residuals are below
+        1e-3 or the rounds have stalled. Without them, every step is the inner method's, and
+        convergence is linear.
     **options
         The :doc:`shared options </options>`. ``initial_weight`` is the first β.
 
@@ -58,6 +58,10 @@ def augmented_lagrangian(
     scipy.optimize.OptimizeResult
         See :doc:`/constraints`. Its ``weight`` is β, in units that give `fun` and each constraint
         a size of 1.
+
+    References
+    ----------
+    [Boumal]_, chapter 10.
 
     Examples
     --------

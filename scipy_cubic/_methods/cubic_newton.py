@@ -51,6 +51,10 @@ def cubic_newton(
     scipy.optimize.OptimizeResult
         See :doc:`/results`. Its ``weight`` is M / 2.
 
+    References
+    ----------
+    [Nesterov2006]_.
+
     Examples
     --------
     The Hessian of a sum of cosines has the Lipschitz constant 1. This start is a maximum.

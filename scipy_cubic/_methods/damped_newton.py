@@ -49,6 +49,10 @@ def damped_newton(
     scipy.optimize.OptimizeResult
         See :doc:`/results`. Its ``weight`` is the fraction of the Newton step that was taken.
 
+    References
+    ----------
+    [Nesterov2004]_, chapter 4.
+
     Examples
     --------
     A full Newton step from this start would ask for the logarithm of a negative number.

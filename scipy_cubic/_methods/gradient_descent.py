@@ -73,6 +73,10 @@ def gradient_descent(
     scipy.optimize.OptimizeResult
         See :doc:`/results`. Its ``weight`` is t. A run that diverges returns its lowest point.
 
+    References
+    ----------
+    [Boumal]_, chapters 3 and 10.
+
     Examples
     --------
     The point of the unit ball that is nearest to (3, 4):

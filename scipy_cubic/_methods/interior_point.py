@@ -43,6 +43,10 @@ def interior_point(
     scipy.optimize.OptimizeResult
         See :doc:`/constraints`. Its ``weight`` is the barrier parameter.
 
+    References
+    ----------
+    [Waechter2006]_ and [Mehrotra1992]_.
+
     Examples
     --------
     >>> from scipy.optimize import NonlinearConstraint, minimize

@@ -50,6 +50,10 @@ def newton(
     scipy.optimize.OptimizeResult
         See :doc:`/results`. Its ``weight`` is t. A run that diverges returns its lowest point.
 
+    References
+    ----------
+    [Boumal]_, chapter 5, and [Nocedal2006]_.
+
     Examples
     --------
     >>> from scipy.optimize import minimize, rosen, rosen_der, rosen_hess

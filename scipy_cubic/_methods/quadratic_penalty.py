@@ -41,7 +41,7 @@ def quadratic_penalty(
     inner : {arc, trust_region, gradient_descent}, optional
         The method that minimizes within the bounds.
     newton_finish : bool, optional
-        Whether to try Newton steps on the KKT system after each round. Without them, accuracy
+        Whether to finish with Newton steps, as in `augmented_lagrangian`. Without them, accuracy
         needs a huge β, which makes the inner problem ill-conditioned.
     **options
         The :doc:`shared options </options>`. ``initial_weight`` is the first β.
@@ -50,6 +50,10 @@ def quadratic_penalty(
     -------
     scipy.optimize.OptimizeResult
         As for `augmented_lagrangian`.
+
+    References
+    ----------
+    [Boumal]_, chapter 10.
 
     Examples
     --------

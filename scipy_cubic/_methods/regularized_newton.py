@@ -48,6 +48,10 @@ def regularized_newton(
     scipy.optimize.OptimizeResult
         See :doc:`/results`. Its ``weight`` is γ. A run that diverges returns its lowest point.
 
+    References
+    ----------
+    [Nocedal2006]_, section 3.4.
+
     Examples
     --------
     >>> from scipy.optimize import minimize, rosen, rosen_der, rosen_hess

@@ -41,6 +41,10 @@ def trust_region(
     scipy.optimize.OptimizeResult
         See :doc:`/results`. Its ``weight`` is the radius Δ.
 
+    References
+    ----------
+    [Conn2000]_.
+
     Examples
     --------
     >>> from scipy.optimize import minimize, rosen, rosen_der

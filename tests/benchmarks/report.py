@@ -8,6 +8,7 @@ from . import results
 from .summaries import COSTS, by_solver
 
 DIRECTORY = Path(__file__).parents[2] / "docs" / "benchmarks"
+_MOST_CURVES = 4
 
 
 def write_report(suites, directory=DIRECTORY):
@@ -30,11 +31,20 @@ def write_report(suites, directory=DIRECTORY):
         print(f"{name}: wrote {path}")
 
 
+def _most_telling(solvers, records):
+    """Keep a plot legible: the first of our solvers, and the peers that solve the most."""
+    ours = {record.solver for record in records if record.ours}
+    peers = [name for name in solvers if name not in ours]
+    peers.sort(key=lambda name: -sum(run.solved for run in solvers[name].values()))
+    names = [*[name for name in solvers if name in ours][:1], *peers[: _MOST_CURVES - 1]]
+    return {name: solvers[name] for name in names}
+
+
 def _draw_profile(records, cost, title):
     """The share of problems solved within a factor of the best cost (Dolan and Moré, 2002)."""
     from matplotlib.figure import Figure
 
-    solvers = by_solver(records)
+    solvers = _most_telling(by_solver(records), records)
     # A run that starts at a solution may make no call of some kind; count that as one.
     costs = np.array(
         [

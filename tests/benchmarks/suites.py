@@ -107,11 +107,14 @@ SUITES = {
         "CUTEst, 200 < n <= 10,000: Hessian products only, 4 s each",
         partial(_cutest, "large"),
         Rules(seconds=4),
-        {"arc": _our("arc", "jac", "hessp"), **_KRYLOV_PEERS},
+        {
+            "arc": _our("arc", "jac", "hessp"),
+            **_KRYLOV_PEERS,
+            "Newton-CG": newton_cg("hessp", MANY),
+        },
         _TIMED_SET_TABLES,
         more_solvers={
             "trust_region": _our("trust_region", "jac", "hessp"),
-            "Newton-CG": newton_cg("hessp", MANY),
             "L-BFGS-B": lbfgsb(MANY),
         },
         profiles=("time",),

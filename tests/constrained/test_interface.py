@@ -179,7 +179,9 @@ def test_every_iteration_is_reported(method, capsys):
         assert "constr_violation" in lines[0]
         assert_array_equal(points, result.allvecs[1:])
         assert_array_equal(result.history["fun"], [hs71()["fun"](x) for x in result.allvecs])
-        assert result.history["constr_violation"][[0, -1]].tolist() == [12, result.constr_violation]
+        first, last = result.history["constr_violation"][[0, -1]]
+        # The result may lie a rounding error further inside. The rows' values are at most 40.
+        assert first == 12 and abs(last - result.constr_violation) <= 10 * np.spacing(40.0)
 
 
 @METHODS

@@ -195,12 +195,21 @@ class QuadraticModel:
         check_time()
         if (found := solve(shift)) is not None:
             return found, shift
-        low, high = shift, max(_GREATEST_SHIFT, shift)
-        while high > 2 * low:
+        # The least that will do is sought on a geometric grid, from where the last search ended.
+        span = max(_GREATEST_SHIFT / shift, 1.0)
+        low, high, stride = 0, 2 ** math.ceil(math.log2(max(math.log2(span), 1.0))), 1
+        ratio, last = span ** (1 / high), self._kkt.last_shift
+        place = round(math.log(last / shift, ratio)) if last > shift and high > 1 else high // 2
+        while high > low + 1:
             check_time()
-            middle = math.sqrt(low * high)
-            low, high = (middle, high) if solve(middle) is None else (low, middle)
-        return solve(2 * high), 2 * high
+            place = place if low < place < high else (low + high) // 2
+            if solve(shift * ratio**place) is None:
+                low, place = place, place + stride
+            else:
+                high, place = place, place - stride
+            stride *= 3
+        self._kkt.last_shift = least = shift * ratio**high
+        return solve(2 * least), 2 * least
 
 
 def _signs_of_largest(values: Array, count: int) -> Array:

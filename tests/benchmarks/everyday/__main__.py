@@ -1,6 +1,5 @@
 """Times each problem, and writes the tables."""
 
-import math
 import sys
 import warnings
 from statistics import geometric_mean
@@ -47,13 +46,14 @@ def compare(name):
     their_time, peer, their_calls = fastest(method, **arguments)
     time, result, calls = fastest(arc, **arguments)
     # With constraints a low value may be an infeasible one, so only the whole run counts.
-    level = -math.inf if "constraints" in arguments else peer.fun + 1e-9 * abs(peer.fun)
+    level = peer.fun + 1e-9 * abs(peer.fun)
+    reach = time if "constraints" in arguments else next((t for t, f in calls if f <= level), None)
     return {
         "problem": name,
         "n": result.x.size,
         "peer": method,
         "peer's time (s)": their_time,
-        "reach": next((when for when, f in calls if f <= level), time) / their_time,
+        "reach": reach and reach / their_time,
         "whole": time / their_time,
         "calls of fun": len(calls) / len(their_calls),
         "lower by": float((peer.fun - result.fun) / max(abs(peer.fun), 1e-300)),
@@ -64,8 +64,10 @@ def compare(name):
 
 def summary(label, rows):
     means = {
-        key: geometric_mean(row[key] for row in rows) for key in ("reach", "whole", "calls of fun")
+        key: geometric_mean(row[key] for row in rows if row[key])
+        for key in ("reach", "whole", "calls of fun")
     }
+    means["never reached"] = sum(not row["reach"] for row in rows)
     return {"problems": label, **means, "worst whole": max(row["whole"] for row in rows)} | {
         key: f"{sum(row[key] for row in rows)} of {len(rows)}"
         for key in ("success", "peer's success")
