@@ -36,8 +36,8 @@ def augmented_lagrangian(
 ) -> OptimizeResult:
     """Minimize under constraints by the augmented Lagrangian method.
 
-    Each round minimizes ``f + yᵀc + β ‖c‖² / 2`` within the bounds, or its form for inequalities,
-    and then updates the multipliers y. The weight β grows only while the violation falls slowly.
+    Each round minimizes ``f + vᵀc + β ‖c‖² / 2`` within the bounds, or its form for inequalities,
+    and then updates the multipliers v. The weight β grows only while the violation falls slowly.
     `arc` and `trust_region` fall back on these rounds where their own steps fail.
 
     Parameters
@@ -51,7 +51,7 @@ def augmented_lagrangian(
         1e-3 or the rounds have stalled. Without them, every step is the inner method's, and
         convergence is linear.
     **options
-        The :doc:`shared options </options>`. ``initial_weight`` is the first β.
+        The :doc:`shared options </options>`.
 
     Returns
     -------

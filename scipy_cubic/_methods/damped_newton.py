@@ -26,7 +26,7 @@ def damped_newton(
 ) -> OptimizeResult:
     """Minimize by the damped Newton method, which is made for self-concordant functions.
 
-    Each step is the Newton step times ``1 / (1 + M λ)``, where ``λ = sqrt(gᵀ inv(H) g)`` is the
+    Each step is the Newton step times ``1 / (1 + M δ)``, where ``δ = sqrt(gᵀ inv(H) g)`` is the
     Newton decrement. If `fun` is self-concordant with the constant M, as a logarithmic barrier is
     with M = 1, that step lowers it and stays in its domain. For other functions the method has the
     safeguards of `newton`, and it too reports a saddle point as a failure.

@@ -15,7 +15,8 @@ Method = Callable[..., OptimizeResult]
 def for_shgo(method: Method, **options: Any) -> Method:
     """Adapt a method for `scipy.optimize.shgo`, which takes only methods that it knows by name.
 
-    The first step of each local search is kept short, so that it stays in its basin.
+    For methods with a radius, the first step of each local search is kept short, so that it stays
+    in its basin.
 
     Parameters
     ----------

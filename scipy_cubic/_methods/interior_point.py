@@ -28,8 +28,9 @@ def interior_point(
 
     Each step is a regularized Newton step on the KKT system of a log-barrier problem, so its cost
     does not depend on how many inequalities are active. The last step lands on the active bounds.
-    `arc` chooses between these steps and active-set ones by itself. With neither bounds nor
-    constraints there is no barrier, and this method is `arc`.
+    `arc` chooses between these steps and active-set ones by itself. With equalities and no
+    bounds, or with ``initial_multipliers``, it starts with SQP steps. With neither bounds nor
+    constraints it is `arc`.
 
     Parameters
     ----------
@@ -41,7 +42,7 @@ def interior_point(
     Returns
     -------
     scipy.optimize.OptimizeResult
-        See :doc:`/constraints`. Its ``weight`` is the barrier parameter.
+        See :doc:`/constraints`. After an interior step, its ``weight`` is the barrier parameter.
 
     References
     ----------

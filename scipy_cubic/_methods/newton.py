@@ -64,7 +64,8 @@ def newton(
     (True, [1.0, 1.0])
     """
     rule = read_rule(step)
-    options = {"inexact": isinstance(rule, str)} | options
+    if options.get("inexact") is None:
+        options["inexact"] = isinstance(rule, str)
     arguments = fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options
     problem = read_newton_problem("newton", arguments, UNUSED_OPTIONS)
     if isinstance(rule, str):

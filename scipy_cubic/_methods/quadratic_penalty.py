@@ -44,7 +44,7 @@ def quadratic_penalty(
         Whether to finish with Newton steps, as in `augmented_lagrangian`. Without them, accuracy
         needs a huge β, which makes the inner problem ill-conditioned.
     **options
-        The :doc:`shared options </options>`. ``initial_weight`` is the first β.
+        The :doc:`shared options </options>`.
 
     Returns
     -------

@@ -62,7 +62,8 @@ def regularized_newton(
     (True, [1.0, 1.0])
     """
     shift = None if gamma is None else checks.positive(gamma, "gamma")
-    options = {"inexact": shift is None} | options
+    if options.get("inexact") is None:
+        options["inexact"] = shift is None
     arguments = fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options
     problem = read_newton_problem("regularized_newton", arguments, UNUSED_OPTIONS)
     problem.options.may_rescale &= shift is None

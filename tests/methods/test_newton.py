@@ -263,3 +263,21 @@ def test_scipys_approximate_hessians(method, hess):
 def test_bounds_are_refused(method):
     with pytest.raises(ValueError, match=f"{method.__name__} cannot honour bounds; use arc"):
         rosenbrock().solve(method, bounds=[(0, 2)] * 2)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"), [(newton, {"step": 1.0}), (regularized_newton, {"gamma": 1e-3})]
+)
+def test_inexact_none_is_the_methods_own_default(method, options):
+    curvatures = np.logspace(0, 3, 40)
+    given = {"jac": lambda x: curvatures * x, "hessp": lambda x, v: curvatures * v}
+    unset, none, rough = (
+        method(lambda x: curvatures @ x**2 / 2, np.ones(40), **given, **options, **more).nit
+        for more in ({}, {"inexact": None}, {"inexact": True})
+    )
+    assert unset == none < rough
+
+
+def test_the_path_is_that_of_the_steps_and_not_of_the_last_check():
+    given = {"jac": np.sinh, "hess": lambda x: np.diag(np.cosh(x)), "preconditioner": np.eye(2)}
+    assert newton(lambda x: np.cosh(x).sum(), [1.0, 2.0], **given).hessian_path == "dense"

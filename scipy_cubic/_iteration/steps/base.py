@@ -201,7 +201,10 @@ class Descending(Stepper):
     def _newton(self, point: Point, forcing: float = _TRUSTED_FORCING) -> tuple[Step, float]:
         """Solve anew, since a step may be short because it is regularized or rough."""
         radius = self.second_order.site(point).metric.norm(self.objective.scale(point.x))
-        return self.second_order.face_model(point).step(TrustRegion(radius), forcing), radius
+        path = (planner := self.second_order.planner).path
+        step = self.second_order.face_model(point).step(TrustRegion(radius), forcing)
+        planner.path = path  # This step is not taken.
+        return step, radius
 
     def _flat(self, point: Point) -> np.ndarray:
         """Return slopes whose effect over the whole scale is lost in f and in the run's gain."""
