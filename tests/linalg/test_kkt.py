@@ -9,7 +9,7 @@ from scipy_cubic._linalg import cholmod
 from scipy_cubic._linalg.assembly import Assembly
 from scipy_cubic._linalg.cholesky import Factorizer
 from scipy_cubic._linalg.forms import Products, explicit
-from scipy_cubic._linalg.kkt import DUAL_REGULARIZATION, KKT
+from scipy_cubic._linalg.kkt import DUAL_REGULARIZATION, KKT, dense_saddle
 
 
 @pytest.fixture(params=["dense", "sparse", "superlu", "products"])
@@ -69,3 +69,9 @@ def test_the_pattern_only_grows_and_is_analysed_again_only_then():
         assert_array_equal(sparse.csr_array(matrix).toarray(), expected.toarray())
         assembly.once_per_pattern(made.append)
     assert len(made) == 2
+
+
+def test_the_dense_solver_without_dsytrs(monkeypatch):
+    monkeypatch.setattr("scipy_cubic._linalg.kkt._HAS_DSYTRS", False)
+    solve = dense_saddle(np.diag([2.0, -1.0]), np.array([[0.0, 1.0]]), 0.0, 0.0)
+    np.testing.assert_allclose(solve(np.array([2.0, 1.0, 3.0])), [1, 3, 4])

@@ -158,3 +158,27 @@ def test_the_radii_bound_every_step(method, constraints):
     assert result.success
     assert lengths[0] <= 1e-3 * (1 + 1e-12)
     assert lengths.max() <= 0.1 * (1 + 1e-12)
+
+
+def test_a_kink_beside_an_active_bound():
+    def fun(x):
+        return 10 * abs(x[1] - 2 * x[0]) + (x[0] - 1) ** 2 + x[2]
+
+    bounds = [(None, None), (None, None), (0, 1)]
+    result = minimize(fun, [-1.2, 1.0, 0.5], bounds=bounds, method=arc)
+    assert result.status == 2 and "kink" in result.message
+    assert result.x[2] == 0 and result.fun < 1e-3
+
+
+def test_one_variable_in_tiny_units_among_many():
+    units = np.append(1e-9, np.ones(29))
+    given = {"jac": lambda x: np.sinh(x / units - 2) / units, "method": arc}
+    result = minimize(lambda x: np.cosh(x / units - 2).sum(), units, **given)
+    assert result.success
+    np.testing.assert_allclose(result.x / units, 2, rtol=1e-8)
+
+
+def test_a_variable_in_huge_units_that_starts_at_zero():
+    result = minimize(lambda x: 1 + (x[0] - 1) ** 2 + (x[1] / 1e14 - 1) ** 2, [0, 0], method=arc)
+    assert result.success
+    np.testing.assert_allclose(result.x, [1, 1e14], rtol=1e-6)

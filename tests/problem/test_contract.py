@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+import zlib
 
 import numpy as np
 import pytest
@@ -145,3 +146,25 @@ def test_the_callback_has_the_fields_of_trust_constr(constraints):
 def test_either_verbose_or_disp_prints(verbose, disp, capsys):
     minimize(rosen, [0.0, 0.0], method=arc, options={"verbose": verbose, "disp": disp})
     assert bool(capsys.readouterr().out) == bool(verbose or disp)
+
+
+def test_workers_probe_a_joint_function():
+    def noisy(x):
+        return rosen(x) + 1e-6 * zlib.crc32(x.tobytes()) / 2**32, rosen_der(x)
+
+    runs = [
+        minimize(noisy, [-1.2, 1.0], jac=True, method=arc, options={"workers": each})
+        for each in (None, map)
+    ]
+    assert runs[0].success and np.array_equal(runs[0].x, runs[1].x)
+
+
+def test_zero_products_turn_the_check_of_curvature_off():
+    given = {"jac": lambda x: -np.sin(x), "method": arc}
+    values = [
+        minimize(
+            lambda x: np.cos(x[0]), [0.0], tol=1e-8, options={"check_curvature": count}, **given
+        ).fun
+        for count in (0, 5)
+    ]
+    assert values == [1, -1]

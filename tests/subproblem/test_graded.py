@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from scipy_cubic.subproblem import Cubic, solve
+from scipy_cubic.subproblem import Cubic, prepare, solve
 
 from .instances import build, dual_maximum
 
@@ -59,3 +59,15 @@ def test_an_ordinary_spectrum_needs_no_recovery(method):
     instance = build(200, "indefinite", "easy", Cubic(1.0))
     result = solve(aslinearoperator(instance.H), instance.g, Cubic(1.0), method)
     assert result.success and result.nfactor == 0 and "took over" not in result.message
+
+
+@each_solver
+def test_a_prepared_quadratic_with_operators_recovers_once(method):
+    H, g, values, coefficients = rotated("shifted", 50)
+    metric = aslinearoperator(4 * np.eye(50)), aslinearoperator(np.eye(50) / 4)
+    prepared = prepare(aslinearoperator(4 * H), 2 * g, method, metric=metric)
+    for term in Cubic(1.0), Cubic(3.0):
+        result = prepared.solve(term)
+        assert result.success
+        assert result.fun == pytest.approx(dual_maximum(values, coefficients, term), rel=1e-8)
+    assert result.nmatvec < 10

@@ -111,9 +111,7 @@ class RegularizedSteps(Descending):
         is_resting = moves < _RESTING * largest(moves)
         if box is not None:
             is_resting &= (box.lower < point.x) & (point.x < box.upper)
-        if largest(moves) < 100 * _RESTING or np.count_nonzero(is_resting) < max(
-            moves.size / 2, SMALL
-        ):
+        if np.count_nonzero(is_resting) < max(moves.size / 2, SMALL):
             return None
         found = self.escape(point, np.flatnonzero(is_resting))
         return found if isinstance(found, Point) else None
