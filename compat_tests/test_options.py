@@ -64,8 +64,9 @@ def test_all_are_taken_without_a_warning(function, problem):
     assert_allclose(result.x, 1, atol=5e-3)
 
 
-def test_all_are_in_the_manuals_table():
-    page = (Path(__file__).parents[1] / "docs" / "moving.rst").read_text(encoding="utf-8")
+def test_all_are_in_the_manuals_tables():
+    docs = Path(__file__).parents[1] / "docs"
+    page = "".join((docs / name).read_text("utf-8") for name in ("options.rst", "moving.rst"))
     first_cells = " ".join(re.findall(r"^ +\* - (.*)", page, re.MULTILINE))
     listed = set(re.findall(r"``(\w+)``", first_cells))
     assert {name for each in FUNCTIONS for name in options_of(each)} - listed == set()

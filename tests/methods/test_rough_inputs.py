@@ -182,3 +182,12 @@ def test_a_variable_in_huge_units_that_starts_at_zero():
     result = minimize(lambda x: 1 + (x[0] - 1) ** 2 + (x[1] / 1e14 - 1) ** 2, [0, 0], method=arc)
     assert result.success
     np.testing.assert_allclose(result.x, [1, 1e14], rtol=1e-6)
+
+
+def test_a_jump_of_a_thousand_rounding_errors_does_not_block_the_last_steps():
+    def fun(x):
+        return 1 + (x[0] - 1) ** 2 + 3e-13 * (x[0] > 1 - 5e-9)
+
+    # A Hessian that is a little too large makes the steps approach the jump from below.
+    result = minimize(fun, [0.0], jac=lambda x: 2 * (x - 1), hess=lambda x: [[2.2]], method=arc)
+    assert result.success and abs(result.x[0] - 1) <= 2e-10

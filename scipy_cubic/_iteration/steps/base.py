@@ -20,6 +20,8 @@ _TRUSTED_FORCING = 1e-6
 _IDLE, _IDLE_WITH_GTOL = 2, 16
 # Empirical: the steps that leave f level, before it looks. Fast convergence needs fewer.
 _LEVEL = 8
+# Empirical: the rise of f that does not block a step whose gain no value could show.
+_RIPPLE_ULPS = 1e4
 # Empirical: the idle steps that are usual for limited-memory BFGS, whose gradients zigzag.
 _SECANT_IDLE = 16
 # Empirical: the first length of run that counts as slow, and a step that does.
@@ -118,7 +120,10 @@ class Descending(Stepper):
                 self._change = change
             else:
                 self._erratic = 0
-            return decrease
+            # An inner tolerance, as in a Kalman filter, leaves jumps too rare to measure as noise.
+            is_ripple = -_RIPPLE_ULPS * self.objective.precision * abs(point.f) <= decrease < 0
+            if not (is_ripple and predicted <= noise and self.objective.has_jac):
+                return decrease
         if not self.objective.differentiate(trial):
             return math.nan
         return -dot(point.g + trial.g, trial.x - point.x) / 2
