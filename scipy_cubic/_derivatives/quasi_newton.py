@@ -23,7 +23,7 @@ DENSE_RESULT_LIMIT = 1000
 # Hessian from differences then holds. On few variables it is cheap, and so is kept more exact.
 _NEAR_THE_END, _STILL_EXACT, _STILL_EXACT_IF_CHEAP = 1e-5, 1e-4, 1e-7
 # Empirical: the most limited-memory steps, where no dense Hessian can follow them.
-_MOST_SECANT_STEPS = 1000
+_MOST_SECANT_STEPS = 500
 
 
 class _Estimated(Source):
