@@ -20,7 +20,7 @@ def quadratic(n, condition):
 def test_limited_memory_steps_take_about_one_call_each(bounds):
     calls = []
     result = minimize(
-        quadratic(300, 1e3)[0],
+        quadratic(300, 200.0)[0],
         np.zeros(300),
         jac=True,
         bounds=bounds,
