@@ -117,7 +117,10 @@ class _Factorized(System):
         if tolerance == math.inf:
             return z, None
         residual, basis = right - self.dot(z), list[tuple[Array, Array]]()
-        tolerance, errors = max(tolerance, 4e-16 * (norm(right) + norm(z))), [math.inf] * 2
+        rounding = 4e-16 * (norm(right) + norm(z))
+        if rounding > 1e-2 * norm(right):  # An unstable factor has blown z up beyond repair.
+            return z, residual
+        tolerance, errors = max(tolerance, rounding), [math.inf] * 2
         while (error := norm(residual)) > tolerance:
             if len(basis) == _MAX_REFINEMENTS or not error < errors[-2] / 2:
                 return z, residual

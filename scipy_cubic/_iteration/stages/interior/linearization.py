@@ -12,6 +12,8 @@ from .barrier import Barrier, Iterate
 # The weight of a proximal term in x, which mirrors the dual regularization. Along a ray of zero
 # cost the barrier's curvature vanishes with μ, and rounding errors would then drive long steps.
 _PROXIMAL = 1e-13
+# Rows whose forces are below this share of the objective's size count as inactive in the scaling.
+_LEAST_FORCE = 1e-6
 
 
 class Direction(NamedTuple):
@@ -83,12 +85,14 @@ class Linearization:
 
         The system's dual regularization δ lets a step change a multiplier by at most the row's
         violation over δ. Stiff rows and fine grids have multipliers of 1e9, which could then never
-        change enough. In this scaling, δ is relative to the multipliers.
+        change enough. Likewise its static pivots hold x back where the forces have become tiny. In
+        this scaling, both are relative to the forces.
         """
         barrier, (point, _, y, d, z), n = self.barrier, self.iterate, self.barrier.n
         units = barrier.units[:n] * barrier.is_free[:n]
         forces = (np.abs(y) / barrier.units[n:]) @ point.slopes * units
-        columns = (1 + forces) ** -0.5
+        typical = min(max(float(forces.mean()), _LEAST_FORCE), 1.0) if forces.any() else 1.0
+        columns = (typical + forces) ** -0.5
         rows = point.slopes @ (columns * units) / barrier.units[n:]
         self._balance = np.concatenate([columns, 1 / np.where(rows > 0, rows, 1.0)])
         self._hessian = hessian
