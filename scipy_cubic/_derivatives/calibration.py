@@ -1,11 +1,13 @@
 """The one owner of scale, noise and differences, for the objective and the constraints alike."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 
 from .._linalg.convert import NotFiniteError
+from .._linalg.forms import Hessian
 from .._linalg.vectors import EPS, Array, all_finite, generic_direction, largest, norm
 from .._problem.box import Box
 from .._problem.functions import SINGLE_EPS, Values
@@ -98,7 +100,8 @@ class Sampled:
         if self.noise.is_given or not self.value(point).size or self._knows_noise(point):
             return False
         table = self._tabulate(point, max(self._spacing / 10, 200 * self.function.precision))
-        self._spacing = table.spacing if table else self._spacing
+        if table and self._spacing < WIDE:
+            self._spacing = table.spacing
         return self._learn(point, table)
 
     def measure_widely(self, point: Point, table: Table | None = None) -> bool:
@@ -114,16 +117,20 @@ class Sampled:
             return self.measure_noise(point)
         # Rounding errors are in proportion to the values, which may be far larger on the table.
         if table.share(size) <= 1e3 * EPS:
-            is_credible = not (table.deviation > 1e3 * EPS * size).any()
-        else:
-            is_credible = is_vetted or self._is_as_rough_farther_out(point, table)
-        return self._learn_widely(point, table) if is_credible else self.measure_noise(point)
+            table = None if (table.deviation > 1e3 * EPS * size).any() else table
+        elif not is_vetted:
+            table = self._confirmed(point, table)
+        return self._learn_widely(point, table) if table else self.measure_noise(point)
 
-    def _is_as_rough_farther_out(self, point: Point, table: Table) -> bool:
-        """Kinks near x also roughen a table, but by an amount that depends on its length."""
+    def _confirmed(self, point: Point, table: Table) -> Table | None:
+        """Pool the deviations with those of a longer table, or return None if the two disagree.
+
+        Kinks near x also roughen a table, but by an amount that depends on its length.
+        """
         wider = self._tabulate(point, 20 * table.spacing)
-        ratio = 0.0 if wider is None else norm(wider.deviation) / norm(table.deviation)
-        return 1 / 5 < ratio < 5
+        if wider is None or not 1 / 5 < norm(wider.deviation) / norm(table.deviation) < 5:
+            return None
+        return table._replace(deviation=np.hypot(table.deviation, wider.deviation) / math.sqrt(2))
 
     def measure_coarse_rounding(self, point: Point) -> bool:
         """Use the longest table, since where f is nearly level a shorter one may cross no digit."""
@@ -158,9 +165,12 @@ class Sampled:
         known, self._measured, self.is_constant = self._measured, point, table is None
         if table is None:
             return False
-        # Values that change by less than their known rounding step may all lie on one step.
-        is_level = (np.abs(table.middle - self.value(point)) < self.noise.level / 10).all()
-        if is_level and known and (2 * self.size(point) > self.size(known)).all():
+        # Errors that only a wide table shows are the steps of rounded values. A table that crosses
+        # few of those may miss them.
+        level = self.noise.level
+        is_short = table.spacing >= WIDE and (np.abs(table.rate) * table.extent < 30 * level).all()
+        is_alike = known and (2 * self.size(point) > self.size(known)).all()
+        if is_short and is_alike and (table.deviation < level).all():
             return False
         has_changed = self.noise.learn(table.deviation, self.size(point), self.function.precision)
         if has_changed and self.differences:
@@ -258,8 +268,8 @@ class Sampled:
         if self.differences:
             self.differences.adopt(point.x, self._last, self.differences.conjugate)
 
-    def conjugate(self, point: Point) -> None:
-        """Turn an objective's lines until they resolve its Hessian.
+    def conjugate(self, point: Point, given: Callable[[], Hessian] | None) -> None:
+        """Turn an objective's lines until they resolve its Hessian, which the user may have `given`.
 
         Under constraints another Hessian counts, so only noise makes that worth the calls.
         """
@@ -276,7 +286,7 @@ class Sampled:
         lines = differences.lines(x, value)
         for turns in range(_MAX_TURNS + 1):
             try:
-                hessian = differences.hessian(x, value)
+                hessian = differences.on_lines(given()) if given else differences.hessian(x, value)
             except NotFiniteError:
                 return
             if (
@@ -429,8 +439,8 @@ class Calibration:
             each.fit_differences(point)
         return has_changed or bool(self.differences)
 
-    def sharpen(self, point: Point) -> bool:
-        """Make all differences as exact as they can be near `point`."""
+    def sharpen(self, point: Point, hessian: Callable[[], Hessian] | None = None) -> bool:
+        """Make all differences as exact as they can be near `point`, given any `hessian` there."""
         objective, was_coarse = self.functions[0], False
         for each in self.functions:
             if each.differences:
@@ -449,7 +459,7 @@ class Calibration:
         if not (self.differences and self.survey(point)):
             return False
         if objective.differences:
-            objective.conjugate(point)
+            objective.conjugate(point, hessian)
         return True
 
     def return_to_forward_differences(self) -> bool:

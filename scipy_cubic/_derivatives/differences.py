@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._linalg.convert import NotFiniteError, refuse_if_too_large
-from .._linalg.forms import absolute, scaled_entries, with_entries
+from .._linalg.forms import Hessian, absolute, scaled_entries, with_entries
 from .._linalg.jacobian_discovery import FEW_COLUMNS
 from .._linalg.sparsity import only_rows, row_lengths
 from .._linalg.vectors import EPS, Array, all_finite, dot
@@ -369,6 +369,11 @@ class Differences:
             self._matrix = None
             raise NotFiniteError("fun beside the current point")
         return matrix
+
+    def on_lines(self, hessian: Hessian) -> Array:
+        """Return the second derivatives on the lines, given the Hessian in x."""
+        vectors = self.conjugate.vectors if self.conjugate else np.eye(hessian.n)[self.axes]
+        return np.array(list(hessian.dot_each(vectors))) @ vectors.T
 
     def on_axes(self, hessian: Array) -> Array:
         """Return the Hessian in x, given that on the lines."""

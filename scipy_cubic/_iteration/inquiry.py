@@ -38,9 +38,10 @@ class Inquiry:
         run, state = self._run, self._state
         if not state.has_differences or state.evidence.gradient_error is not None:
             return False
-        if has_changed := found(
-            "finer differences", run.functions.calibration.sharpen(state.point)
-        ):
+        is_given = run.source.is_supplied and run.program is None
+        hessian = (lambda: run.source.at(state.point)) if is_given else None
+        has_changed = run.functions.calibration.sharpen(state.point, hessian)
+        if found("finer differences", has_changed):
             self._recalibrate()
         error = float(np.linalg.norm(run.functions.gradient_error(state.point), run.options.norm))
         evidence = state.evidence

@@ -14,6 +14,9 @@ FEASIBLE, REACH = 1e-12, 1e-10
 NOISIEST = 1e-5
 # Over a step this short, relative to x, the quadratic model is trusted more than the values.
 LOCAL = 1e-3
+# A residual is noise up to this many standard deviations of the differences. It holds the errors of
+# two gradients, this one and the one that steered the last step, and the largest of many counts.
+DEVIATIONS = 6.0
 _PROBE, _PROBES = 1e-4, 2
 
 
@@ -26,7 +29,7 @@ def residual_noise(
     rows = np.abs(solution.v[:m]) @ absolute(model.rows)
     noise = 10 * program.precision * (np.abs(model.g) + rows)
     noise += (
-        3 * program.gradient_error(point, model.multipliers_of(solution)) + jac_error
+        DEVIATIONS * program.gradient_error(point, model.multipliers_of(solution)) + jac_error
     ) * to_model
     # The multipliers spread one entry's error over the free variables of the active rows.
     is_coupled = rows > 0
@@ -58,7 +61,7 @@ def residual_floor(program: Program, point: Point, gain: float) -> Array:
     terms, differencing = _first_order_errors(program, point)
     shared = min(terms.max(initial=0.0, where=is_free), max(abs(point.f), gain))
     return (
-        REACH * np.maximum(terms, shared) + 3 * differencing.max(initial=0.0, where=is_free)
+        REACH * np.maximum(terms, shared) + DEVIATIONS * differencing.max(initial=0.0, where=is_free)
     ) / scale
 
 

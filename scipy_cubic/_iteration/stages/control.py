@@ -167,7 +167,10 @@ class Weight(Control):
         """Return the weight for which `step` minimizes the regularized model: λ / ‖s‖ᵖ⁻²."""
         if self.term is self._power:
             return self._power.sigma
-        # A Newton step has no multiplier, so take one that would have changed it little.
+        return self._telling_weight(step)
+
+    def _telling_weight(self, step: Step) -> float:
+        """Return the weight of the step's multiplier, or of the least one that would change it."""
         length = _bounded(step.norm)
         multiplier = max(step.multiplier, 1e-3 * step.curvature / length / length)
         return multiplier / _bounded(power(length, self._power.p - 2))
@@ -208,4 +211,5 @@ class Lipschitz(Weight):
         self._set(self._constant / 2 if self._constant else self._weight_of(step) / 2)
 
     def reject(self, step: Step, ratio: float, *, is_estimate: bool) -> None:
-        self._set(2 * self._weight_of(step))
+        # Lower weights would only have all but the same step tried again.
+        self._set(2 * max(self._weight_of(step), self._telling_weight(step)))

@@ -24,7 +24,7 @@ class GradientSteps(Descent):
 
     def restart(self, *, is_recalibrated: bool) -> None:
         super().restart(is_recalibrated=is_recalibrated)
-        self._guess = None
+        self._guess = None if is_recalibrated else self._guess
         self._last_tested = math.inf
 
     def advance(self, point: Point) -> Point | Halt:

@@ -4,7 +4,7 @@ import math
 from collections import deque
 
 from ...._linalg.vectors import EPS, largest
-from ...constrained.accuracy import FEASIBLE, REACH
+from ...constrained.accuracy import DEVIATIONS, FEASIBLE, REACH
 from ...constrained.workspace import Workspace
 from ...log import logger
 from . import centring
@@ -125,5 +125,5 @@ class Path:
         gradient = run.errors.of_jac(point.x)
         if not program.is_coarse:
             y = self.barrier.multipliers(iterate.y)
-            gradient = gradient + 3 * program.gradient_error(point, y)
+            gradient = gradient + DEVIATIONS * program.gradient_error(point, y)
         return Linearization(self.barrier, iterate, 0.0, (gradient, program.row_noise(point)))
