@@ -352,7 +352,8 @@ class Differences:
                 return True
         # An error that is not finite shows nothing to be within it.
         error = dot(self.errors(x, np.array([abs(f)]))[:, 0], moves) if moves.size else gain
-        return not gain <= error < math.inf
+        # The slopes hold their own errors, and those of the gradient that steered the last step.
+        return not gain <= 2 * error < math.inf
 
     def hessian(self, x: Array, value: Array) -> Array:
         """Return the second derivatives on the lines, of a function with one value."""

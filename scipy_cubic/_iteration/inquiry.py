@@ -59,6 +59,10 @@ class Inquiry:
         state.evidence.are_errors_measured = True
         has_changed = run.errors.measure(*run.lagrangian(state.point), state.nit)
         if found("new errors", has_changed):
+            calibration = run.functions.calibration
+            # Until a survey has fitted them, the intervals suit nothing but rounding errors.
+            if not all(each.is_fitted for each in calibration.differences):
+                calibration.survey(state.point)
             self._recalibrate()
             found("noise of fun, error of jac", (state.noise_level, state.jac_error))
         return has_changed

@@ -13,6 +13,9 @@ from .penalty import Penalty
 from .quadratic import QuadraticModel
 from .scaling import Scaling
 
+# Gradients are as exact as assumed unless they prove worse by this factor.
+_FAR_WORSE = 1e3
+
 
 class Workspace:
     """The program with its Hessians, its scaling, its KKT systems and its penalty function."""
@@ -38,10 +41,19 @@ class Workspace:
             has_all or (self.hessians.has_estimates and run.program.n <= ALWAYS_AFFORDABLE)
         )
         self.arrive_at(run.state.point)
+        self._precision = run.program.gradient_precision
 
     def arrive_at(self, point: Point) -> None:
         if self._differences_each_step:
             self._calibrate_products(point)
+
+    def follow_calibration(self) -> None:
+        """Measure the Hessians anew if noise that has only now been found went into them."""
+        precision = self.program.gradient_precision
+        if precision > _FAR_WORSE * self._precision:
+            self.hessians.restart()
+            self.measure_hessians(self.run.state.point)
+        self._precision = precision
 
     def model(self, point: Point) -> QuadraticModel:
         return QuadraticModel(self.program, point, self.hessians.at(point), self.kkt)

@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 from ..._derivatives.point import Point
 from ..._derivatives.program import is_finite
-from ..._linalg.vectors import EPS, Array, norm
+from ..._linalg.vectors import Array, norm
 from ..._problem.status import Halt
 from ..constrained.inside import moved_inside
 from ..constrained.local import KktModel
@@ -42,10 +42,8 @@ class ConstrainedStage(Stage):
         return Halt.MISMATCH if is_in_doubt and run.errors.suspects_step(old, new) else None
 
     def restart(self, *, is_recalibrated: bool) -> None:
-        if is_recalibrated and self._program.jac_precision > EPS:
-            # Estimates and differences have taken the noise of the gradients for curvature.
-            self._hessians.restart()
-            self._shared.measure_hessians(self._run.state.point)
+        if is_recalibrated:
+            self._shared.follow_calibration()
 
     def local_model(self, point: Point) -> LocalModel:
         return KktModel(self._shared, point)
