@@ -46,6 +46,10 @@ class Scale:
             np.abs(x) if self._share is None else self._share * np.abs(x), self._floor
         )
 
+    @property
+    def is_guess(self) -> bool:
+        return self._share is None
+
     def needs_survey(self, g: Array | None) -> bool:
         """Tell whether x0 has entries so small or so large that the guessed scale is in doubt.
 

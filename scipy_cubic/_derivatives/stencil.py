@@ -4,7 +4,10 @@ import numpy as np
 
 from .._linalg.vectors import Array
 from .._problem.box import Box
-from .scale import Scale
+from .scale import ORDINARY, Scale
+
+# The relative error in a Hessian that slows no step and hides no sparse pattern.
+_TOLERABLE = 1e-3
 
 
 def hessian_intervals(x: Array, scale: Scale, box: Box | None, relative: float) -> Array:
@@ -15,4 +18,8 @@ def hessian_intervals(x: Array, scale: Scale, box: Box | None, relative: float) 
     lengths = scale(x)
     # Where x is far larger than its scale, its own rounding would spoil a shorter move.
     intervals = relative * np.maximum(lengths, np.sqrt(lengths * np.abs(x)))
+    if scale.is_guess and relative > _TOLERABLE / ORDINARY:
+        # A variable may be near zero by chance. Its interval must not sink into the noise for that.
+        least = relative * min(relative / _TOLERABLE, 1.0) * scale.reach(x)
+        intervals = np.maximum(intervals, least)
     return intervals if box is None else np.minimum(intervals, (box.upper - box.lower) / 4)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .structure import Probe
-from .vectors import Array
+from .vectors import Array, dot, norm
 
 # Empirical: how far the error in one of many rows may exceed the typical error.
 _NOISE_MARGIN = 100.0
@@ -22,12 +22,19 @@ _RANDOM_SAMPLES = 4
 
 
 class Inspector:
-    """Questions about the matrix behind `probe`, whose relative error is about `precision`."""
+    """Questions about the matrix behind `probe`, whose relative error is about `precision`.
+
+    Attributes
+    ----------
+    asymmetry
+        The relative error that a failed test has shown, as of a `jac` that is no true gradient.
+    """
 
     def __init__(self, probe: Probe, n: int, precision: float, rng: np.random.Generator) -> None:
         self.probe = probe
         self.n = n
         self.rng = rng
+        self.asymmetry = 0.0
         self._negligible = min(_NOISE_MARGIN * precision, _LOOSEST_TOLERANCE / 3)
         self._tolerance = min(max(10 * self._negligible, _TIGHTEST_TOLERANCE), _LOOSEST_TOLERANCE)
 
@@ -51,7 +58,8 @@ class Inspector:
         # A row whose terms cancel is noisier than its size suggests. Errors that are small for
         # the matrix as a whole may be of that kind, so the noise is measured before they count.
         if wrong.size and errors.max() <= math.sqrt(self._tolerance) * sizes.max():
-            wrong = wrong[errors[wrong] > _NOISE_MARGIN * self._noise(vector, answer)[wrong]]
+            noise = self._noise(vector, answer, sizes)
+            wrong = wrong[errors[wrong] > _NOISE_MARGIN * noise[wrong]]
         return wrong
 
     def _absolute_row_sums(self, matrix: sparse.csr_array | Array) -> Array:
@@ -60,15 +68,16 @@ class Inspector:
         # No row is empty, since the diagonal is always stored.
         return np.add.reduceat(abs(matrix.data), matrix.indptr[:-1])
 
-    def _noise(self, vector: Array, answer: Array) -> Array:
-        """Measure, row by row, how far the products are from linear."""
+    def _noise(self, vector: Array, answer: Array, sizes: Array) -> Array:
+        """Measure how far the products are from linear and symmetric, in rows of these `sizes`."""
         # A small entry here would understate the noise of its rows.
         other = np.copysign(1.0, self._random_vector())
         angles = self.rng.uniform(0, 2 * math.pi, _RANDOM_SAMPLES).tolist()
         weights = [(math.cos(angle), math.sin(angle)) for angle in angles]
         (other_answer,) = self.probe([other.copy()])
         mixed_answers = self.probe(a * vector + b * other for a, b in weights)
-        return self._envelope(
+        self.asymmetry = abs(dot(vector, other_answer) - dot(other, answer)) / (norm(sizes) or 1.0)
+        return self.asymmetry * sizes + self._envelope(
             mixed - a * answer - b * other_answer
             for mixed, (a, b) in zip(mixed_answers, weights, strict=True)
         )
