@@ -134,7 +134,7 @@ class Errors:
         )
         if wide is None:
             return functions.calibration.measure_noise(iterate)
-        has_changed, before = False, self.jac_error
+        has_changed, before = False, self.jac_error * self._is_near(point.x)
         values, gradient = wide.part(first - 1), wide.part(slice(first, None))
         if table := _gradient_table(functions, function, point, gradient):
             self._take(function, point, table)
@@ -186,8 +186,10 @@ class Errors:
         if self._x is None:
             return False
         # Rounding errors follow the terms of the gradient, which may vanish at the solution.
-        radius = math.sqrt(EPS) if self._is_rounding else _SHORT
-        return largest((x - self._x) / self._functions.scale.size(self._x)) <= radius
+        scale, move = self._functions.scale, x - self._x
+        if self._is_rounding:
+            return largest(move / scale.size(self._x)) <= math.sqrt(EPS)
+        return largest(move / np.maximum(scale.size(self._x), scale.reach(self._x))) <= _SHORT
 
     def _take(self, function: Function, point: Point, gradient: Table) -> None:
         """Take the noise of the gradient from its table."""
@@ -195,12 +197,11 @@ class Errors:
         self.variation = _variation(function, point, gradient)
         share = norm(deviation * scale) / self.variation
         self.bias, self.jac_error = None, 0.0
-        # Scatter that rivals the terms of a Lagrangian is the shape of a singularity.
-        if (
-            isinstance(point, MeritPoint)
-            and largest(deviation) > _GROSS * largest(_terms(point)) > 0
-        ):
-            deviation, share = 0 * deviation, 0.0
+        # Scatter that rivals the forces that the rows balance is the shape of a singularity.
+        if isinstance(point, MeritPoint) and point.iterate.y.any():
+            start = self._functions.calibration.functions[0].start or point.iterate
+            if largest(deviation) > _GROSS * max(largest(_terms(point)), largest(start.g)) > 0:
+                deviation, share = 0 * deviation, 0.0
         if share > 1e3 * EPS:
             # Eight values leave a few of many deviations far too low. In a Lagrangian, the
             # multipliers also spread each entry's error over the others.

@@ -81,7 +81,7 @@ class Table(NamedTuple):
         changes = (np.abs(self.rate) + np.abs(self.bend) * self.extent) * self.extent
         deviation = norm(self.deviation * weights)
         is_small = deviation <= norm((1e-5 * size + 1e-2 * changes) * weights)
-        return is_small and norm(self.remainder * weights) > deviation / 10
+        return is_small and norm(self.remainder * weights) > deviation / 30
 
 
 def tabulate(

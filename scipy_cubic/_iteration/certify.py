@@ -144,7 +144,7 @@ def _test_stationarity(state: State, stage: Stage, ask: Inquiry) -> Stationary |
 def _explain_slow_steps(state: State, ask: Inquiry) -> Finding:
     """Look for a kink or a wrong scale, either of which makes the steps crawl."""
     if ask.shape() is Shape.KINK:
-        return Finding.KINK
+        return Finding.RESUME if ask.measure_errors() else Finding.KINK
     if not state.evidence.is_scale_checked and ask.slope() is Slope.TOO_FAR:
         ask.rescale()
     return Finding.RESUME

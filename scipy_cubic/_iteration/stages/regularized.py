@@ -145,7 +145,7 @@ class RegularizedSteps(Descending):
         control, predicted = self.control, step.decrease
         decrease = self.decrease(point, trial, predicted)
         ratio = decrease / predicted if predicted else decrease * math.inf
-        if control.is_enough(step, ratio, self.state.noise):
+        if control.is_enough(step, ratio, self.state.noise + self.state.jac_error * step.norm):
             farthest, stretch = trial, 1.0
             needed = self._beats_estimate if self.second_order.source.is_estimate else _BEATS_MODEL
             if ratio > needed and control.may_extend and not trial.has_gradient:
