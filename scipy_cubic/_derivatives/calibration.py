@@ -382,8 +382,9 @@ class Calibration:
         # Beside difference gradients a survey is cheap, so it needs less of a reason.
         is_uneven = is_small and self._scale.is_uneven(None if objective.differences else point.g)
         # A survey would take unknown noise for a tiny scale.
-        if (is_doubtful or is_uneven) and is_ordinary and not objective.differences:
-            objective.measure_widely(point)
+        for each in self.functions if (is_doubtful or is_uneven) and is_ordinary else ():
+            if not each.differences:
+                each.measure_widely(point)
         if objective.is_constant or not (is_doubtful or is_uneven):
             return False
         return self.survey(point, is_start=True, is_uneven=is_uneven)
