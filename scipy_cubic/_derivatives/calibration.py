@@ -73,7 +73,8 @@ class Sampled:
             return True
         x, value, scale, length = point.x, self.value(point), self._scale(point.x), 100 * WIDE
         slopes = point.g[None] if self.rows is None else point.jacobian[self.rows]
-        s = length * scale * generic_direction(x.size)
+        # On a line that happens to be level, rounded values would not change at all.
+        s = length * scale * np.copysign(generic_direction(x.size), np.ones(value.size) @ slopes)
         s = s if self._box is None else self._box.turned(x, s)
         points = [x + s / 2, x + s] if self._box is None else [x + s / 2, self._box.clip(x + s)]
         near, far = (each - value for each in self.function.at_each(points))

@@ -4,10 +4,10 @@ import numpy as np
 
 from .._linalg.vectors import Array
 from .._problem.box import Box
-from .scale import ORDINARY, Scale
+from .scale import Scale
 
-# The relative error in a Hessian that slows no step and hides no sparse pattern.
-_TOLERABLE = 1e-3
+# Only a gradient with more than rounding errors needs relative intervals above this.
+_NOISY = 1e-5
 
 
 def hessian_intervals(x: Array, scale: Scale, box: Box | None, relative: float) -> Array:
@@ -15,11 +15,8 @@ def hessian_intervals(x: Array, scale: Scale, box: Box | None, relative: float) 
 
     Two such moves fit in the box on at least one side. A fixed variable gets zero.
     """
-    lengths = scale(x)
+    # A variable may be near zero by chance. Its interval must not sink into the noise for that.
+    lengths = scale.reach(x) if scale.is_guess and relative > _NOISY else scale(x)
     # Where x is far larger than its scale, its own rounding would spoil a shorter move.
     intervals = relative * np.maximum(lengths, np.sqrt(lengths * np.abs(x)))
-    if scale.is_guess and relative > _TOLERABLE / ORDINARY:
-        # A variable may be near zero by chance. Its interval must not sink into the noise for that.
-        least = relative * min(relative / _TOLERABLE, 1.0) * scale.reach(x)
-        intervals = np.maximum(intervals, least)
     return intervals if box is None else np.minimum(intervals, (box.upper - box.lower) / 4)

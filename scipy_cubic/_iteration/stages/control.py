@@ -167,10 +167,7 @@ class Weight(Control):
         """Return the weight for which `step` minimizes the regularized model: λ / ‖s‖ᵖ⁻²."""
         if self.term is self._power:
             return self._power.sigma
-        return self._telling_weight(step)
-
-    def _telling_weight(self, step: Step) -> float:
-        """Return the weight of the step's multiplier, or of the least one that would change it."""
+        # A Newton step has no multiplier, so take one that would have changed it little.
         length = _bounded(step.norm)
         multiplier = max(step.multiplier, 1e-3 * step.curvature / length / length)
         return multiplier / _bounded(power(length, self._power.p - 2))
@@ -211,5 +208,6 @@ class Lipschitz(Weight):
         self._set(self._constant / 2 if self._constant else self._weight_of(step) / 2)
 
     def reject(self, step: Step, ratio: float, *, is_estimate: bool) -> None:
-        # Lower weights would only have all but the same step tried again.
-        self._set(2 * max(self._weight_of(step), self._telling_weight(step)))
+        # A weight whose term is far below the model's miss would only repeat this trial.
+        miss = min(1 - ratio, 1.0) * step.decrease if ratio < 1 else 0.0
+        self._set(2 * max(self._weight_of(step), miss / 4 / _bounded(power(step.norm, 3))))

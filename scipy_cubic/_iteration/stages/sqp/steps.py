@@ -61,14 +61,14 @@ class Sqp(ConstrainedStage):
         )
         if proposal is None:
             return self._halt(point)
+        if state.jac_error and self._tested is not point.x and self._is_within_known_errors(point):
+            self._tested = point.x
+            return Halt.IDLE
         if self._tested is not point.x and self._is_short(point, proposal):
             # Without a slope, the multipliers are nothing but rounding.
             is_level = not point.g.any() and program.is_feasible(point, FEASIBLE)
             self._tested, y = point.x, 0 * point.y if is_level else proposal.y
             return HaltAt(Halt.SHORT_STEP, program.with_multipliers(point, y))
-        if state.jac_error and self._tested is not point.x and self._is_within_known_errors(point):
-            self._tested = point.x
-            return Halt.IDLE
         if self._may_move and self.progress.idle < _PATIENCE:
             if state.nit >= state.maxiter:
                 return Halt.MAXITER
