@@ -270,7 +270,7 @@ class Sampled:
             self.differences.adopt(point.x, self._last, self.differences.conjugate)
 
     def conjugate(self, point: Point, given: Callable[[], Hessian] | None) -> None:
-        """Turn an objective's lines until they resolve its Hessian, which the user may have `given`.
+        """Turn an objective's lines until they resolve its Hessian, which may be `given`.
 
         Under constraints another Hessian counts, so only noise makes that worth the calls.
         """

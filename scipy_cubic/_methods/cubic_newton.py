@@ -41,8 +41,8 @@ def cubic_newton(
         Not supported: giving them raises ValueError.
     lipschitz : float, optional
         The constant M, which should bound the Lipschitz constant of the Hessian. Where it proves
-        too small, it is doubled for that step only. By default M is doubled until the model
-        bounds `fun` at the step, and halved after each step.
+        too small, it is raised for that step only. By default M is at least doubled until the
+        model bounds `fun` at the step, and halved after each step.
     **options
         The :doc:`shared options </options>`. ``subproblem`` must name a global solver.
 

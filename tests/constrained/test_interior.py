@@ -106,6 +106,23 @@ def test_planted_programs_take_few_interior_steps(kind, is_quadratic):
     assert np.abs(result.x).max() <= 1e4 * np.abs(program.solution).max()
 
 
+@pytest.mark.parametrize("seed", [0, 3])
+def test_one_huge_cost_does_not_stall_the_other_variables(seed):
+    """It sets the objective's size, beside which all the rows' multipliers are tiny."""
+    small = planted.draw(["degenerate"], seed, 250, is_quadratic=seed % 2)
+    rows, bounds = small.rows, small.bounds
+    wider = sparse.hstack([rows.A, sparse.csr_array((rows.lb.size, 1))], "csr")
+    program = planted.Planted(
+        sparse.csr_array(sparse.block_diag([small.hessian, np.zeros((1, 1))])),
+        np.append(small.costs, 1e9),
+        LinearConstraint(wider, rows.lb, rows.ub),
+        Bounds(np.append(bounds.lb, 0), np.append(bounds.ub, np.inf)),
+        np.append(small.solution, 0),
+    )
+    result, verdict = planted.outcome(program)
+    assert verdict == "solved" and result.nit <= 50
+
+
 def test_the_planted_value_is_the_least():
     program = planted.draw(planted.KINDS, 0, 30, is_quadratic=False)
     exact = milp(program.costs, constraints=program.rows, bounds=program.bounds)

@@ -180,6 +180,14 @@ def test_unsymmetric_products_are_forgiven_once_but_not_for_ever(n):
     assert bad.products <= 70
 
 
+def test_a_faint_asymmetry_is_measured_once_and_then_allowed_for():
+    matrix = band(N, 1) @ sparse.diags_array(np.random.default_rng(0).uniform(1, 1 + 1e-4, N))
+    discovery, probe = new_discovery(N, 1e-8), CountingProbe(sparse.csr_array(matrix))
+    assert row_error(discovery.hessian(probe), matrix) < 1e-3
+    before = probe.products
+    assert discovery.hessian(probe) is not None and probe.products - before == 4
+
+
 def test_an_exception_passes_through_and_leaves_the_discovery_usable():
     def failing(vectors):
         raise FloatingPointError

@@ -52,6 +52,15 @@ def test_negative_curvature_along_the_rows_is_refused(form):
     assert solved(form, hessian, rows, b, right) is None
 
 
+def test_a_factor_that_blows_a_solution_up_is_replaced():
+    hessian, rows, b, whole, right = instance(-1.0)
+    system = KKT(Factorizer()).system(explicit(hessian), rows, np.ones(right.size))
+    assert system.factorize(np.zeros(hessian.shape[0]), b)
+    sound = system._inverse
+    system._inverse = lambda v: sound(v) + 1e24 * v[0]
+    assert_allclose(system.solve(right, 0.0), np.linalg.solve(whole, right), atol=1e-10)
+
+
 def test_many_more_hard_rows_than_variables():
     rng = np.random.default_rng(0)
     hessian, rows = np.diag([1.0, -1.0, 2.0]), rng.normal(size=(40, 3)) * [1, 1, 0]

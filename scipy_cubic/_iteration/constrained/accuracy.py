@@ -61,7 +61,8 @@ def residual_floor(program: Program, point: Point, gain: float) -> Array:
     terms, differencing = _first_order_errors(program, point)
     shared = min(terms.max(initial=0.0, where=is_free), max(abs(point.f), gain))
     return (
-        REACH * np.maximum(terms, shared) + DEVIATIONS * differencing.max(initial=0.0, where=is_free)
+        REACH * np.maximum(terms, shared)
+        + DEVIATIONS * differencing.max(initial=0.0, where=is_free)
     ) / scale
 
 

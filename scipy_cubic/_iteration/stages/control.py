@@ -179,7 +179,7 @@ class Weight(Control):
 
 
 class Lipschitz(Weight):
-    """Nesterov and Polyak's rule: M doubles until the cubic model bounds f at the step.
+    """Nesterov and Polyak's rule: M at least doubles until the cubic model bounds f at the step.
 
     After a step, M is halved, or returns to the user's `constant`.
     """
