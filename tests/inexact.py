@@ -4,6 +4,7 @@
 """
 
 import argparse
+import warnings
 import zlib
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -11,7 +12,7 @@ from functools import cache
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, NonlinearConstraint, approx_fprime, minimize
+from scipy.optimize import Bounds, NonlinearConstraint, OptimizeWarning, approx_fprime, minimize
 
 import scipy_cubic
 
@@ -179,7 +180,11 @@ def shortfall(stage, error, seed):
     if not (posed := spoil(STAGES[stage](seed), size)):
         return None
     exact, exact_calls = _exact(stage, seed, bool(posed.jac), bool(posed.rows_jac))
-    result, calls = posed.solve(maxfun=10 * exact_calls + 1000)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", OptimizeWarning)
+        result, calls = posed.solve(maxfun=10 * exact_calls + 1000)
+    if alarms := [each.message for each in caught if each.category is OptimizeWarning]:
+        return f"warning: {alarms[0]}"
     distance = np.abs(result.x - exact.x).max()
     if not (exact.success and result.success):
         return f"failure after {calls} calls, {distance:.0e} away: {result.message}"

@@ -167,13 +167,14 @@ class Sampled:
         if table is None:
             return False
         # Errors that only a wide table shows are the steps of rounded values. A table that crosses
-        # few of those may miss them.
-        level = self.noise.level
-        is_short = table.spacing >= WIDE and (np.abs(table.rate) * table.extent < 30 * level).all()
-        is_alike = known and (2 * self.size(point) > self.size(known)).all()
-        if is_short and is_alike and (table.deviation < level).all():
-            return False
-        has_changed = self.noise.learn(table.deviation, self.size(point), self.function.precision)
+        # few of those may miss them, so it lowers their level only as far as the values have fallen.
+        level, deviation, size = self.noise.level, table.deviation, self.size(point)
+        if known and table.spacing >= WIDE:
+            is_short = np.abs(table.rate) * table.extent < 30 * level
+            deviation = np.maximum(
+                deviation, is_short * level * np.fmin(size / self.size(known), 1)
+            )
+        has_changed = self.noise.learn(deviation, size, self.function.precision)
         if has_changed and self.differences:
             self.differences.forget()
         return has_changed
