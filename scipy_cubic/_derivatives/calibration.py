@@ -167,7 +167,7 @@ class Sampled:
         if table is None:
             return False
         # Errors that only a wide table shows are the steps of rounded values. A table that crosses
-        # few of those may miss them, so it lowers their level only as far as the values have fallen.
+        # few of those may miss them, so their level falls only as far as the values have.
         level, deviation, size = self.noise.level, table.deviation, self.size(point)
         if known and table.spacing >= WIDE:
             is_short = np.abs(table.rate) * table.extent < 30 * level
@@ -356,11 +356,12 @@ class Calibration:
             functions,
             may_survey and scale.is_movable,
         )
+        self._derivatives = [each.derivative for each in functions if each.derivative]
         self._surveyed_at: Array | None = None
 
     @property
     def differences(self) -> list[Differences]:
-        return [each.differences for each in self.functions if each.differences]
+        return [each for each in self._derivatives if not each.is_exact]
 
     def begin(self, point: Point) -> bool:
         """Survey at the start if there is a sign that the guesses do not hold."""

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space
 
 from .._linalg.convert import NotFiniteError
 from .._linalg.vectors import Array, all_finite, generic_direction, largest, norm
@@ -12,7 +11,7 @@ from .program import Program
 from .stencil import hessian_intervals
 
 # Empirical: over a relative move this short, a Hessian that was measured is still exact enough.
-_STILL_EXACT = 1e-5
+STILL_EXACT = 1e-5
 # Empirical: the least cosine between a step and its error for which the SR1 update is tame.
 _LEAST_COSINE = 1e-2
 _MAX_RESCALING = 1e4
@@ -80,13 +79,15 @@ class Estimates:
         if rows is not None and rows.size:
             # The triangle has the rows' null space, and spares the SVD a square of their number.
             is_tall = len(rows) > rows.shape[1]
-            basis = null_space(np.linalg.qr(rows, "r") if is_tall else rows, 1e-6).T
+            _, values, vectors = np.linalg.svd(np.linalg.qr(rows, "r") if is_tall else rows)
+            basis = vectors[np.count_nonzero(values > 1e-6 * values[0]) :]
             basis[np.abs(basis) < 1e-10] = 0.0
+        if basis is not None and self._is_measured(x, basis):
+            return False
         if basis is None or not self._has_room(x, basis * scale):
             is_movable = np.ones(program.n, bool) if program.box is None else ~program.box.is_fixed
-            basis = np.eye(program.n)[is_movable]
-        if self._is_measured(x, basis):
-            return False
+            if self._is_measured(x, basis := np.eye(program.n)[is_movable]):
+                return False
         self.cut_short_at = limit if len(basis) > limit else 0
         if self.cut_short_at:
             self._measure_krylov_space(point, basis, limit)
@@ -130,7 +131,7 @@ class Estimates:
         if self._measured_at is None or not basis.size:
             return not basis.size
         known = self._measured_basis
-        radius = max(_STILL_EXACT, self._program.gradient_precision**0.5)
+        radius = max(STILL_EXACT, self._program.gradient_precision**0.5)
         is_near = largest((x - self._measured_at) / self._program.scale(x)) <= radius
         return is_near and bool((abs(basis @ known.T @ known - basis) < 1e-3).all())
 

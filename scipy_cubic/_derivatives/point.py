@@ -1,6 +1,5 @@
 """A point, with what has been evaluated there."""
 
-import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._linalg.forms import absolute
-from .._linalg.vectors import Array
+from .._linalg.vectors import Array, shallow_copy
 
 
 class Point:
@@ -23,8 +22,10 @@ class Point:
         The constraints' values, derivatives and multipliers.
     blocks
         The parts of `jacobian`, each in the form in which its constraint gave it.
+    violations, gaps
+        Each row's distance from its limits, and from where `y` says that it is.
     violation, gap
-        The largest violation, and the largest distance of a row from where `y` says that it is.
+        The largest of those, once the point has multipliers.
     is_feasible
         Whether a relative change of x by 1e-8 explains each violation.
     drift
@@ -36,7 +37,7 @@ class Point:
     blocks: list[Any]
     has_gradient = False
     optimality = math.nan
-    c = y = np.zeros(0)
+    c = y = violations = gaps = np.zeros(0)
     jacobian: Any = None
     violation = gap = 0.0
     is_feasible = True
@@ -49,7 +50,7 @@ class Point:
         return f"a point with f = {self.f:.10g}"
 
     def copy(self) -> "Point":
-        return copy.copy(self)
+        return shallow_copy(self)
 
     @cached_property
     def slopes(self) -> Any:
@@ -59,4 +60,4 @@ class Point:
     @cached_property
     def row_terms(self) -> Array:
         """The size of the terms that make up each constraint's value."""
-        return np.abs(self.c) + self.slopes @ np.abs(self.x)
+        return np.abs(self.c) + self.slopes.dot(np.abs(self.x))

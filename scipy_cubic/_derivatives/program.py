@@ -1,11 +1,14 @@
 """The objective and the constraints, evaluated together."""
 
 import math
+from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from .._linalg.forms import Transposer
 from .._linalg.vectors import Array, all_finite, dot, largest, norm
 from .._problem.constraint_blocks import has_finite_entries
 from .._problem.kept_rows import ConfinedObjective, KeptRows
@@ -22,6 +25,7 @@ NEARLY_FEASIBLE = 1e-8
 _DENSE_ENTRIES = 30_000
 # Empirical: on a longer move, relative to x, even a smooth function may rise like a wall.
 _NEAR_A_WALL = 0.1
+_precision_of = attrgetter("precision")
 
 
 class Program:
@@ -45,15 +49,23 @@ class Program:
         ]
         self.has_jac = objective.has_jac or any(block.jac for block in self.constraints.blocks)
         self.calibration = Calibration(self.scale, [objective.sampled, *self.sampled])
+        self.forces = Transposer()
+        self._functions = [each.function for each in self.calibration.functions]
 
     @property
     def precision(self) -> float:
-        return max(each.function.precision for each in self.calibration.functions)
+        return max(map(_precision_of, self._functions))
 
     @property
     def gradient_precision(self) -> float:
-        differences = (each.precision for each in self.calibration.differences)
-        return max(self.precision, self.jac_precision, *differences)
+        precision = max(self.precision, self.jac_precision)
+        return max([precision, *map(_precision_of, self.calibration.differences)])
+
+    @cached_property
+    def is_equality(self) -> Array:
+        """Marks the rows, and then any bounds, whose two limits are equal."""
+        rows = self.constraints.lower == self.constraints.upper
+        return rows if self.box is None else np.concatenate([rows, self.box.is_fixed])
 
     @property
     def is_coarse(self) -> bool:
@@ -90,7 +102,7 @@ class Program:
         is_smooth = trial.f - last.f <= WALL * dot(np.abs(last.g), np.abs(s))
         if is_smooth or largest(s / self.scale.reach(last.x)) > _NEAR_A_WALL:
             return False
-        is_crossed = (constraints.excess(trial.c) != 0) & (constraints.excess(last.c) == 0)
+        is_crossed = (trial.violations != 0) & (last.violations == 0)
         is_crossed &= constraints.lower < constraints.upper
         parts = list(zip(constraints.blocks, constraints.split(is_crossed), strict=True))
         if not any((is_new & ~block.is_kept).any() for block, is_new in parts):
@@ -112,6 +124,7 @@ class Program:
     def _with_rows(self, point: Point) -> Point:
         point.c = self.constraints.values(point.x)
         point.y = np.zeros(point.c.size)
+        point.violations = point.gaps = self.constraints.violations(point.c)
         return point
 
     def step_from(self, point: Point, s: Array) -> Point:
@@ -143,15 +156,14 @@ class Program:
         """Return a copy of a differentiated point, with the multipliers `y` and its residuals."""
         point = point.copy()
         if residual is None:
-            residual = point.g + y @ point.jacobian
+            residual = point.g + self.forces(y, point.jacobian)
             if self.box is not None:
                 residual = self.box.projected_gradient(point.x, residual)
         point.y, point.residual, point.optimality = y, residual, norm(residual)
-        excess = np.abs(self.constraints.excess(point.c))
-        if excess.size:
-            point.violation = largest(excess)
-            point.gap = largest(self.constraints.gap(point.c, y, excess))
-        point.is_feasible = not point.violation or self.is_within(point, excess, NEARLY_FEASIBLE)
+        if y.size:
+            point.gaps = self.constraints.gaps(point.c, y, point.violations)
+            point.violation, point.gap = largest(point.violations), largest(point.gaps)
+        point.is_feasible = not point.violation or self.is_feasible(point, NEARLY_FEASIBLE)
         return point
 
     def renewed(self, point: Point) -> Point | None:
@@ -163,12 +175,14 @@ class Program:
             point.is_feasible = is_feasible
             return point
         new = Point(point.x, point.f)
-        new.c = point.c
+        new.c, new.violations = point.c, point.violations
         return self.with_multipliers(new, point.y) if self.differentiate(new) else None
 
     def gradient_error(self, point: Point, y: Array | None = None) -> Array:
         """Return the error that differences leave in each entry of the Lagrangian's gradient."""
         error = np.zeros(self.n)
+        if not self.calibration.differences:
+            return error
         weights = [np.ones(1), *self.constraints.split(point.y if y is None else y)]
         for each, weight in zip(self.calibration.functions, weights, strict=True):
             if each.differences and weight.any():
@@ -177,7 +191,7 @@ class Program:
 
     def row_sizes(self, point: Point) -> Array:
         """Return how much each constraint changes when the variables change by their own sizes."""
-        return point.slopes @ self.scale(point.x)
+        return point.slopes.dot(self.scale(point.x))
 
     def row_noise(self, point: Point) -> Array:
         """Return the change in each constraint's value that its errors may explain."""
@@ -189,10 +203,10 @@ class Program:
     def is_within(self, point: Point, distances: Array, tolerance: float) -> bool:
         """Tell whether a relative change of x by `tolerance` explains each row's distance."""
         beyond = distances - tolerance * self.row_sizes(point)
-        return not np.count_nonzero(~(beyond <= self.row_noise(point)))
+        return np.count_nonzero(beyond <= self.row_noise(point)) == beyond.size
 
     def is_feasible(self, point: Point, tolerance: float) -> bool:
-        return self.is_within(point, np.abs(self.constraints.excess(point.c)), tolerance)
+        return self.is_within(point, point.violations, tolerance)
 
     def _stacked(self, parts: list[Any]) -> Any:
         if self.is_dense and (

@@ -29,7 +29,6 @@ _STILL_EXACT_IF_CHEAP = 1e-7
 # Empirical: the most limited-memory steps, where no dense Hessian can follow them.
 _MOST_SECANT_STEPS = 500
 # A dense estimate is replaced by differences after this multiple of `_lifetime` steps.
-# A dense estimate is replaced by differences after this multiple of `_lifetime`.
 _DENSE_LIFETIMES = 1
 
 

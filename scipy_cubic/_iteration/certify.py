@@ -51,9 +51,9 @@ def certify(run: Run, stage: Stage) -> Finding | Point:
     if halt is Halt.MISMATCH:
         if run.is_rough:
             return Finding.FINAL
-        return (
-            Finding.RESUME if ask.measure_errors() or not ask.has_crossed_kink() else Finding.KINK
-        )
+        if run.errors.is_due(state.nit) and ask.measure_errors():
+            return Finding.RESUME
+        return Finding.KINK if ask.has_crossed_kink() else Finding.RESUME
     may_be_on_kink = stage.kind in NONSMOOTH and not state.has_small_gradient
     if may_be_on_kink and ask.shape(_KINK_WIDTH * state.has_differences) is Shape.KINK:
         return Finding.KINK
@@ -121,7 +121,7 @@ def _test_stationarity(state: State, stage: Stage, ask: Inquiry) -> Stationary |
         return stationary
 
     if halt in (Halt.SHORT_STEP, Halt.STALLED) and options.gtol is None:
-        length, gain = ask.newton_step()
+        length, gain, _ = ask.newton_step()
         if length <= state.xtol and state.is_negligible(gain):
             return Stationary.XTOL
         if 0 < gain <= (options.ftol or 0.0) * max(1.0, abs(state.point.f)):
@@ -156,6 +156,9 @@ def _explain_stall(run: Run, ask: Inquiry) -> Finding | Point:
         return Finding.RESUME
     if ask.shape() is Shape.KINK:
         return Finding.KINK
+    if (newton := run.state.evidence.newton) and newton.lacks_multipliers:
+        run.state.best = run.state.point  # One that is lower owes that to a larger violation.
+        return Finding.FINAL
     if run.program:
         return Finding.UNEXPLAINED  # Constrained steps often fail on sound functions.
     if ask.rescale():

@@ -48,6 +48,14 @@ class Driver:
             except Breakdown as error:
                 state.halt, state.detail = Halt.BREAKDOWN, str(error)
 
+    def polish(self) -> bool:
+        """Take the last, tiny step that the stage may have for a success. Tell if there was one."""
+        state = self.run.state
+        if state.nit >= state.maxiter or (point := self.stage.polished(state.point)) is state.point:
+            return False
+        self.run.move_to(point)
+        return True
+
     def _step(self) -> Point | None:
         """Take the stage's next step, or else set the reason for the halt."""
         state = self.run.state

@@ -7,10 +7,14 @@ from typing import NamedTuple
 
 
 class Newton(NamedTuple):
-    """An accurately solved Newton step: its `length` relative to x, and what it would `gain`."""
+    """An accurately solved Newton step: its `length` relative to x, and what it would `gain`.
+
+    It `lacks_multipliers` if it is not to be trusted only because those have grown without limit.
+    """
 
     length: float = math.inf
     gain: float = math.inf
+    lacks_multipliers: bool = False
 
 
 class Stationary(Enum):

@@ -114,7 +114,7 @@ def _add_constraints(result: OptimizeResult, program: Program, point: Point) -> 
         grad=result.jac.copy(),
         lagrangian_grad=gradient,
         constr=constraints.split(c.copy()),
-        constr_violation=float(np.abs(constraints.excess(c)).max(initial=0.0)),
+        constr_violation=float(constraints.violations(c).max(initial=0.0)),
         v=constraints.split(y.copy()) + ([] if program.box is None else [held.copy()]),
         multipliers=constraints.in_slsqp_order(y),
         constr_nfev=[each.fun.calls if each.fun else 0 for each in blocks],

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from .._derivatives.errors import Errors
 from .._derivatives.hessians import Source
 from .._derivatives.merit import Lagrangian
@@ -98,9 +96,8 @@ class Run:
             )
             state.has_differences = bool(self.functions.calibration.differences)
             # Far from the start, rounding hides any violation.
-            excess = np.abs(self.program.constraints.excess(point.c))
             state.was_feasible = state.was_feasible or bool(
-                (excess <= 1e-8 * self._start_rows).all()
+                (point.violations <= 1e-8 * self._start_rows).all()
             )
         if state.nit == 1:
             self._lowest = -1e30 * max(1.0, abs(old.f), abs(point.f))

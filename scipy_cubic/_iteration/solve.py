@@ -47,8 +47,8 @@ def solve(problem: Problem, steps: MakeStage, variant: Variant | None = None) ->
             monitor.begin()
             while isinstance(stop := driver.advance(), Point):
                 monitor.record()
-            if stop.status == SUCCESS:
-                run.state.revise(driver.stage.polished(run.state.point))
+            if stop.status == SUCCESS and driver.polish():
+                monitor.record()
         except Interruption as interruption:
             if interruption.owner is not problem.caller:
                 raise

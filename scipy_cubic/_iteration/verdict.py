@@ -173,6 +173,11 @@ def _failure(state: State) -> Stop:
     if evidence.shape is Shape.NOT_FINITE or evidence.saddle is Saddle.BLOCKED:
         advice = "If its domain ends here, state that edge as a bound or a constraint."
         return _no_progress(f"{fun}, or a jac, is not finite beside x, where {reached}", advice)
+    if evidence.newton and evidence.newton.lacks_multipliers:
+        return _no_progress(
+            f"{reached}, but the multipliers are so large that fun is uncertain",
+            "x may be near a minimizer at which the constraints' gradients are dependent.",
+        )
     if not evidence.is_reliable:
         return _no_progress(
             "fun is too noisy for differences to locate a minimizer", "Give jac if you can."

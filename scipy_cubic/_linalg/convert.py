@@ -64,7 +64,7 @@ def real_values(value: Any, name: str) -> Array:
 
 def is_ready(value: Any, shape: tuple[int, ...]) -> bool:
     """Tell whether `value` is a plain float64 array of this shape, as it usually is."""
-    return type(value) is np.ndarray and value.dtype is _FLOAT64 and value.shape == shape
+    return type(value) is np.ndarray and value.dtype == _FLOAT64 and value.shape == shape
 
 
 def is_single(value: Any) -> bool:

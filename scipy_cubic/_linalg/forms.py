@@ -1,6 +1,5 @@
 """The forms that a symmetric matrix takes: dense, sparse, low rank, or products only."""
 
-import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from functools import cached_property
@@ -12,7 +11,7 @@ from scipy.linalg import lapack
 
 from . import dense
 from .threads import threaded_product
-from .vectors import EPS, Array, LinearMap
+from .vectors import EPS, Array, LinearMap, shallow_copy
 
 
 class Hessian:
@@ -134,6 +133,12 @@ class Sparse(Explicit):
     def toarray(self) -> Array:
         return self.matrix.toarray().T
 
+    def densified(self) -> Dense:
+        first, *others = (each.toarray() for each in self.terms)
+        hessian = Dense(sum(others, first).T)
+        hessian.precision = self.precision
+        return hessian
+
 
 class SparseSum(Sparse):
     """A sum that is formed only if something needs it whole."""
@@ -180,9 +185,25 @@ class LowRank(Hessian):
 
 def with_entries(pattern: sparse.csr_array, entries: Array) -> sparse.csr_array:
     """Return a matrix that shares `pattern`'s indices, without the constructor's slow checks."""
-    matrix = copy.copy(pattern)
+    matrix = shallow_copy(pattern)
     matrix.data = entries
     return matrix
+
+
+class Transposer:
+    """Multiplies from the left. A CSR array's pattern is transposed only once, as that is slow."""
+
+    def __init__(self) -> None:
+        self._indices: Array | None = None
+        self._transposed: Any = None
+
+    def __call__(self, y: Array, matrix: Any) -> Array:
+        """Return ``y @ matrix``."""
+        if isinstance(matrix, np.ndarray):
+            return y.dot(matrix)
+        if matrix.indices is not self._indices:
+            self._indices, self._transposed = matrix.indices, matrix.T
+        return with_entries(self._transposed, matrix.data) @ y
 
 
 def absolute(matrix: Any) -> Any:
@@ -195,7 +216,7 @@ def absolute(matrix: Any) -> Any:
 def row_norms(matrix: Any, units: Array) -> Array:
     """Return the 2-norms of the rows of an array or a CSR array, with columns times `units`."""
     squares = matrix**2 if isinstance(matrix, np.ndarray) else with_entries(matrix, matrix.data**2)
-    return np.sqrt(squares @ units**2)
+    return np.sqrt(squares.dot(units * units))
 
 
 def scaled_entries(left: Array, matrix: Any, right: Array) -> Any:
@@ -208,7 +229,7 @@ def scaled_entries(left: Array, matrix: Any, right: Array) -> Any:
 
 def explicit(matrix: Any) -> Explicit:
     """Wrap a symmetric float64 array or sparse matrix that the package made itself."""
-    if not sparse.issparse(matrix):
+    if isinstance(matrix, np.ndarray):
         return Dense(matrix if matrix.flags.f_contiguous else np.asfortranarray(matrix.T))
     if not isinstance(matrix, sparse.csr_array):
         matrix = sparse.csr_array(matrix)

@@ -45,7 +45,8 @@ class KKT:
     def __init__(self, factorizer: Factorizer) -> None:
         self.factorizer = factorizer
         self.pivot = _PIVOT
-        self.last_shift = 0.0
+        # For SQP: the power of two that last made a model convex, and whether that is still needed.
+        self.shift_exponent, self.was_shifted = -3, False
         self._assembly: Assembly | None = None
         self._weights: tuple[Any, Any, Array] = None, None, np.zeros(0)
 
@@ -182,8 +183,8 @@ def dense_saddle(hessian: Array, rows: Array, a: Any, b: Any) -> LinearMap | Non
     diagonal[n:] = -b
     factor, pivots, info = lapack.dsytrf(matrix, 1, 64 * size, _HAS_DSYTRS)
     # Each block of order 2 has one eigenvalue of either sign.
-    blocks = np.count_nonzero(pivots < 0) // 2
-    if info or np.count_nonzero(factor.diagonal()[pivots > 0] > 0) + blocks != n:
+    singles = factor.diagonal()[pivots > 0]
+    if info or np.count_nonzero(singles > 0) + (size - singles.size) // 2 != n:
         return None
     if _HAS_DSYTRS:
         return lambda right: lapack.dsytrs(factor, pivots, right, 1)[0]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from scipy.linalg.blas import daxpy, ddot, dnrm2, idamax
 
 Array = NDArray[Any]
 LinearMap = Callable[[Array], Array]
+_Any = TypeVar("_Any")
 
 EPS = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
@@ -49,14 +50,21 @@ def norm(v: Array) -> float:
 
 
 def largest(v: Array) -> float:
-    """Return the largest absolute entry."""
-    return abs(v.item(idamax(v)))
+    """Return the largest absolute entry, or zero if there is none."""
+    return abs(v.item(idamax(v))) if v.size else 0.0
 
 
 def all_finite(values: Array) -> bool:
     """Tell whether a float64 array of any shape is free of NaN and infinity."""
     flat = values.ravel("K")
     return not flat.size or dot(flat, flat) < math.inf or bool(np.isfinite(flat).all())
+
+
+def shallow_copy(original: _Any) -> _Any:
+    """Do as `copy.copy` does for a plain object, in a tenth of the time."""
+    new = object.__new__(type(original))
+    new.__dict__ = original.__dict__.copy()
+    return new
 
 
 def combine(vectors: Sequence[Array], weights: Array) -> Array:

@@ -22,8 +22,10 @@ class Box:
 
     def move(self, x: Array, s: Array) -> Array:
         """Return ``x + s`` in the box, exactly on each bound that `s` was cut to reach."""
-        moved = np.where(s <= self.lower - x, self.lower, x + s)
-        return self.clip(np.where(s >= self.upper - x, self.upper, moved))
+        moved = self.clip(x + s)
+        np.putmask(moved, s <= self.lower - x, self.lower)
+        np.putmask(moved, s >= self.upper - x, self.upper)
+        return moved
 
     def blocks(self, x: Array, direction: Array) -> Array:
         """Mark the variables that cannot move along `direction` at all."""
@@ -38,6 +40,8 @@ class Box:
         below = self.lower - x
         above = self.upper - x
         fits = (below <= s) & (s <= above)
+        if np.count_nonzero(fits) == s.size:
+            return s
         return np.where(fits, s, np.clip(np.copysign(s, above + below), below, above))
 
     def projected_gradient(self, x: Array, g: Array) -> Array:
@@ -46,7 +50,7 @@ class Box:
         It is at least as large as ``x - clip(x - g)`` in every entry, and unlike that it has the
         units of `g`.
         """
-        return np.where(self.blocks(x, -g), 0.0, g)
+        return np.where(np.where(g > 0, x <= self.lower, x >= self.upper), 0.0, g)
 
 
 def beyond(values: Array, lower: Array, upper: Array) -> Array:
@@ -120,4 +124,4 @@ def _side(values: Any, missing: float, n: int) -> Array:
         raise ValueError(f"bounds has {side.size} entries; x0 has {n}, so {n} are needed.")
     if np.isnan(side).any():
         raise ValueError(f"bounds[{np.isnan(side).argmax()}] is NaN; use None for no bound.")
-    return np.broadcast_to(side, n).copy()
+    return np.full(n, side)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
 
-from .._linalg.convert import SparseCopier, real_array, real_values
+from .._linalg.convert import SparseCopier, is_ready, real_array, real_values
 from .._linalg.vectors import Array, all_finite
 from . import checks
 from .box import uncrossed
@@ -51,7 +51,8 @@ class Block(Values):
 
     @property
     def limit_sizes(self) -> Array:
-        return np.nan_to_num(np.abs([self.lower, self.upper]), posinf=0.0).max(axis=0)
+        sizes = np.abs([self.lower, self.upper])
+        return sizes.max(axis=0, initial=0.0, where=sizes < np.inf)
 
     @abstractmethod
     def values(self, x: Array) -> Array: ...
@@ -83,9 +84,9 @@ class Block(Values):
                 f"{self.name} has {m} values and {self.lower.size} limits; one limit, or one for "
                 "each value, is needed."
             )
-        self.lower = np.broadcast_to(self.lower, m)
-        self.upper = np.broadcast_to(self.upper, m)
-        self.is_kept = np.broadcast_to(self.is_kept, m)
+        self.lower, self.upper, self.is_kept = (
+            np.full(m, each) for each in (self.lower, self.upper, self.is_kept)
+        )
 
 
 class LinearBlock(Block):
@@ -146,11 +147,11 @@ class NonlinearBlock(Block):
 
     def jacobian(self, x: Array) -> Any:
         assert self.jac is not None
-        value = self.jac(x)
+        value, shape = self.jac(x), (self.lower.size, x.size)
+        if is_ready(value, shape):
+            return value.copy()
         self.note_type(value)
-        return self._as_matrix(
-            value, self.lower.size, x.size, f"The value of the jac of {self.name}"
-        )
+        return self._as_matrix(value, *shape, f"The value of the jac of {self.name}")
 
     def _read_differencing(self, given: NonlinearConstraint, options: Options) -> None:
         scheme = checks.choice(given.jac or "2-point", f"The jac of {self.name}", SCHEMES)
@@ -171,6 +172,8 @@ class NonlinearBlock(Block):
             self.pattern.sum_duplicates()
 
     def _checked(self, value: Any) -> Array:
+        if self._is_sized and is_ready(value, self.lower.shape):
+            return value.copy()
         self.note_type(value)
         values = real_values(value, f"The value of {self.name}").ravel()
         if not self._is_sized:

@@ -43,7 +43,7 @@ class Constraints:
 
     def name_most_violated(self, values: Array) -> str:
         """Name the few rows whose `values` are farthest outside their limits."""
-        sizes = np.abs(self.excess(values))
+        sizes = self.violations(values)
         rows = np.argsort(-sizes, kind="stable")[
             : min(3, np.count_nonzero(sizes > sizes.max() / 100))
         ]
@@ -72,15 +72,17 @@ class Constraints:
     def excess(self, values: Array) -> Array:
         return beyond(values, self.lower, self.upper)
 
-    def gap(self, values: Array, y: Array, excess: Array | None = None) -> Array:
+    def violations(self, values: Array) -> Array:
+        return np.abs(beyond(values, self.lower, self.upper))
+
+    def gaps(self, values: Array, y: Array, violations: Array) -> Array:
         """Return each row's error in feasibility and complementarity.
 
         For a row with a multiplier in `y`, that is the distance from the limit that its sign points
         to. For the others it is the violation.
         """
         limit = np.where(y > 0, self.upper, self.lower)
-        excess = self.excess(values) if excess is None else excess
-        return np.abs(np.where(y, values - limit, excess))
+        return np.where(y, np.abs(values - limit), violations)
 
     def in_slsqp_order(self, y: Array) -> Array:
         """Return the multipliers of the rows ``c = 0`` and ``c >= 0`` that SLSQP would form."""

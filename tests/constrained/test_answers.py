@@ -213,6 +213,30 @@ def test_solution_without_multipliers_is_no_false_success():
     assert not result.success or result.optimality < 1e-6
 
 
+@pytest.mark.parametrize("start", [1e-15, 1e-13, 1e-3, 0.1, 0.3])
+def test_a_run_ends_beside_a_cusp_and_does_not_trade_violation_for_value(start):
+    """A violation of 1e-12 moves the cusp by 1e-4, and one of 1e-8 by 2e-3."""
+    cusp = {"type": "ineq", "fun": lambda x: (1 - x[0]) ** 3 - x[1]}
+    result = minimize(lambda x: -x[0], [start, 0], bounds=Bounds(0), constraints=cusp, method=arc)
+    assert_allclose(result.x, [1, 0], atol=1e-4)
+    assert not result.success or abs(result.fun + 1) < 1e-7
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_result_is_the_last_point_that_the_callback_saw(seed):
+    target, seen = 3 + np.random.default_rng(seed).random(3), []
+    ball = {"type": "ineq", "fun": lambda x: 1 - x @ x}
+    result = minimize(
+        lambda x: np.sum((x - target) ** 4),
+        np.zeros(3),
+        constraints=ball,
+        method=arc,
+        callback=seen.append,
+    )
+    assert result.success and result.x @ result.x <= 1
+    assert np.array_equal(seen[-1], result.x) and len(seen) == result.nit
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_linear_programs(seed):
     rng = np.random.default_rng(seed)

@@ -50,6 +50,19 @@ def is_within_noise(program: Program, point: Point, distances: Array, reach: flo
     return program.is_within(point, distances, reach)
 
 
+def owes_value_to_gaps(program: Program, point: Point, gain: float) -> bool:
+    """Tell whether closing the rows' gaps would change f by more than a solution may be off.
+
+    Where a solution has no multipliers, their estimates grow without limit. A violation that is
+    tiny beside its row then buys a good part of f, or of the run's `gain`.
+    """
+    if not point.gap:
+        return False
+    worth = float(np.abs(point.y).dot(np.maximum(point.gaps - program.row_noise(point), 0.0)))
+    size = max(float(np.abs(point.g).dot(program.scale(point.x))), abs(point.f), gain)
+    return worth > program.precision**0.5 * size
+
+
 def residual_floor(program: Program, point: Point, gain: float) -> Array:
     """Return the entries of the Lagrangian's gradient that need no further proof of being zero.
 

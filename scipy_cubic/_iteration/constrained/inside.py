@@ -21,7 +21,7 @@ def moved_inside(program: Program, state: State, point: Point) -> Point:
     """Return a point as good as `point` that violates no inequality, or else `point` itself."""
     constraints, box, x = program.constraints, program.box, point.x
     is_inequality = constraints.lower < constraints.upper
-    if not constraints.excess(point.c)[is_inequality].any():
+    if not point.violations[is_inequality].any():
         return point
     scale = program.scale(x)
     columns = scale if box is None else scale * ((box.lower < x) & (x < box.upper))
@@ -35,7 +35,7 @@ def moved_inside(program: Program, state: State, point: Point) -> Point:
         if not (is_solved and largest(move / scale) <= max(REACH, 1e3 * program.precision)):
             break
         trial = program.step_from(point, move)
-        if not constraints.excess(trial.c)[is_inequality].any() and program.differentiate(trial):
+        if not trial.violations[is_inequality].any() and program.differentiate(trial):
             trial = program.with_multipliers(trial, point.y)
             error = float(np.linalg.norm(program.gradient_error(trial), state.options.norm))
             is_as_good = state.options.gtol is None or state.meets_gtol(trial, error)

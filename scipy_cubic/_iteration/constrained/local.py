@@ -16,6 +16,7 @@ from .accuracy import (
     is_nearly_stationary,
     is_within_noise,
     leaving_a_bound,
+    owes_value_to_gaps,
     residual_floor,
 )
 from .quadratic import QuadraticModel
@@ -56,18 +57,21 @@ class KktModel(LocalModel):
         if s is None or leaving_a_bound(program, point).any():
             return Newton()
         length = self._length()
-        is_feasible = program.is_within(point, program.constraints.gap(point.c, point.y), FEASIBLE)
+        is_feasible = program.is_within(point, point.gaps, FEASIBLE)
         if not (is_feasible and length <= LOCAL and is_nearly_stationary(program, point)):
             return Newton()
+        if owes_value_to_gaps(program, point, self._shared.run.state.gain):
+            return Newton(lacks_multipliers=True)
         return Newton(np.inf if self._is_damped else length, abs(dot(point.residual, s)) / 2)
 
     def is_within_error(self) -> bool:
         program, point, run = self._program, self._point, self._shared.run
-        if not is_within_noise(program, point, program.constraints.gap(point.c, point.y), FEASIBLE):
+        gain = run.state.gain
+        if not is_within_noise(program, point, point.gaps, FEASIBLE):
             return False
-        if leaving_a_bound(program, point).any():
+        if leaving_a_bound(program, point).any() or owes_value_to_gaps(program, point, gain):
             return False
-        floor = residual_floor(program, point, run.state.gain)
+        floor = residual_floor(program, point, gain)
         return run.errors.explain(*run.lagrangian(point), floor)
 
     def gain_hidden_by(self, bias: Array) -> float:

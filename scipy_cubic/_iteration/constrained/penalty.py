@@ -67,8 +67,7 @@ class Penalty:
         self.setbacks += 1
 
     def update(self, point: Point) -> None:
-        program = self._program
-        gaps = program.constraints.gap(point.c, point.y)
+        program, gaps = self._program, point.gaps
         now, before = ((each / self._scaling.c).max(initial=0.0) for each in (gaps, self._gaps))
         is_slow = not self.has_multipliers or now > _EXPECTED_RATE * before
         if is_slow and not program.is_within(point, gaps, FEASIBLE):

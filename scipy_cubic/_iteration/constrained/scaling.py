@@ -47,8 +47,7 @@ class Scaling:
         self.has_linear_objective = bool(curvature <= tolerance * slope)
         self.has_linear_rows = bool((curvatures <= tolerance * (slopes + np.abs(point.c))).all())
         self.f = max(slope, float(_finite(curvature)) / program.n) or 1.0
-        excess = np.abs(program.constraints.excess(point.c))
-        rows = np.maximum(np.maximum(slopes, _finite(curvatures)), 0.1 * excess)
+        rows = np.maximum(np.maximum(slopes, _finite(curvatures)), 0.1 * point.violations)
         self.c = np.where(rows > 0, rows, 1.0)
 
     def keep_near(self, point: Point) -> None:
@@ -59,8 +58,7 @@ class Scaling:
 
     def error(self, point: Point) -> float:
         """Return the largest of the KKT residuals, in these units."""
-        gaps = self._program.constraints.gap(point.c, point.y) / self.c
-        return float(gaps.max(initial=largest(point.residual * self.x) / self.f))
+        return max(largest(point.gaps / self.c), largest(point.residual * self.x) / self.f)
 
 
 def objective_size(program: Program, point: Point, lengths: Array, changes: Array) -> float:
@@ -98,4 +96,4 @@ def balancing_lengths(matrix: sparse.csr_array) -> Array:
 
 
 def _finite(change: Array) -> Array:
-    return np.nan_to_num(change, nan=0.0, posinf=0.0)
+    return np.where(change < np.inf, change, 0.0)

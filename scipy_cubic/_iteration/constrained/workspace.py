@@ -32,6 +32,7 @@ class Workspace:
         self.hessians.first_size = self.scaling.f
         self.hessians.restart()
         self._verified_at: Point | None = None
+        self._model: QuadraticModel | None = None
         blocks = run.program.constraints.blocks
         has_all = (run.problem.hessp or callable(run.problem.hess)) and all(
             each.hess or not each.fun for each in blocks
@@ -49,14 +50,17 @@ class Workspace:
 
     def follow_calibration(self) -> None:
         """Measure the Hessians anew if noise that has only now been found went into them."""
-        precision = self.program.gradient_precision
+        precision, self._model = self.program.gradient_precision, None
         if precision > _FAR_WORSE * self._precision:
             self.hessians.restart()
             self.measure_hessians(self.run.state.point)
         self._precision = precision
 
     def model(self, point: Point) -> QuadraticModel:
-        return QuadraticModel(self.program, point, self.hessians.at(point), self.kkt)
+        hessian, last = self.hessians.at(point), self._model
+        if last is None or last.point is not point or last.given is not hessian:
+            last = self._model = QuadraticModel(self.program, point, hessian, self.kkt)
+        return last
 
     def measure_hessians(self, point: Point, rows: Array | None = None) -> bool:
         """Replace estimates by differences, where the `rows` vanish. Tell if that is news."""

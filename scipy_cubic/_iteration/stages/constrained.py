@@ -38,7 +38,8 @@ class ConstrainedStage(Stage):
         run = self._run
         self._shared.arrive_at(new)
         run.second_order.observe(old, new)
-        is_in_doubt = self.progress.idle >= 2 and run.errors.is_due(run.state.nit)
+        # Between the measurements of the errors, a longer idle spell still gets a look for a kink.
+        is_in_doubt = self.progress.idle >= (2 if run.errors.is_due(run.state.nit) else 8)
         return Halt.MISMATCH if is_in_doubt and run.errors.suspects_step(old, new) else None
 
     def restart(self, *, is_recalibrated: bool) -> None:

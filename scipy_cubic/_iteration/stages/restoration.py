@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from ..._derivatives.merit import Lagrangian
 from ..._derivatives.point import Point
 from ..._problem.status import LIMIT, SUCCESS, Halt
@@ -39,7 +37,7 @@ class Restoration(ConstrainedStage):
             if (status := outcome.status) == LIMIT:
                 return Halt.MAXITER
         point = program.with_multipliers(end, 0 * end.y)
-        if is_within_noise(program, end, np.abs(program.constraints.excess(end.c)), REACH):
+        if is_within_noise(program, end, end.violations, REACH):
             return HaltAt(Halt.FEASIBLE, point)
         if self._lowest is None or point.violation < self._lowest.point.violation:
             rows = Lagrangian(program, 0.0, end.y, end)

@@ -55,7 +55,7 @@ class Barrier:
         self, shared: Workspace, point: Point, scaling: Scaling, sides: Array | None = None
     ) -> None:
         n, box, rows = shared.program.n, shared.program.box, shared.program.constraints
-        self.n = n
+        self.n, self.forces = n, shared.program.forces
         hessian = shared.hessians.weighted(point, np.zeros(point.c.size), 1.0)
         changes = hessian.dot(scaling.x * generic_direction(n))
         self._slope = largest(point.g * scaling.x)

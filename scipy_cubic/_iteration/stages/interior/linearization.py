@@ -55,7 +55,8 @@ class Linearization:
             iterate, self.primal = iterate._replace(y=self.primal / softness), 0 * self.primal
         self.barrier, self.iterate, self.softness = barrier, iterate, softness
         _, _, y, d, z = iterate
-        slopes = barrier.multipliers(y) @ point.jacobian + (0.0 if softness else point.g)
+        forces = barrier.forces(barrier.multipliers(y), point.jacobian)
+        slopes = forces if softness else forces + point.g
         self.gradient = np.concatenate([slopes * barrier.units[:n] / barrier.size, -y])
         self.gradient *= barrier.is_free
         self.dual = self.gradient - barrier.gathered(barrier.sign * z)
@@ -90,7 +91,7 @@ class Linearization:
         """
         barrier, (point, _, y, d, z), n = self.barrier, self.iterate, self.barrier.n
         units = barrier.units[:n] * barrier.is_free[:n]
-        forces = (np.abs(y) / barrier.units[n:]) @ point.slopes * units
+        forces = barrier.forces(np.abs(y) / barrier.units[n:], point.slopes) * units
         typical = min(max(float(forces.mean()), _LEAST_FORCE), 1.0) if forces.any() else 1.0
         columns = (typical + forces) ** -0.5
         rows = point.slopes @ (columns * units) / barrier.units[n:]

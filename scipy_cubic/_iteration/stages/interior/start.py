@@ -42,7 +42,7 @@ def warm_start(program: Program, barrier: Barrier, point: Point, longest: float)
     n, units = barrier.n, barrier.units
     y = point.y * units[n:] / barrier.size
     forces = np.concatenate([(point.g + point.y @ point.jacobian) * units[:n] / barrier.size, -y])
-    gaps = program.constraints.gap(point.c, point.y) / units[n:]
+    gaps = point.gaps / units[n:]
     error = gaps.max(initial=largest(point.residual * units[:n]) / barrier.size)
     push = min(max(float(error) / 100, 1e-8), PUSH)
     is_near = barrier.distances(np.concatenate([point.x, point.c])) <= 2 * push

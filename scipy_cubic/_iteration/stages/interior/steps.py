@@ -213,7 +213,7 @@ class Interior(ConstrainedStage):
         if program.has_linear_rows_only and (
             point := landing.landed(program, here, self._run.state.longest_step)
         ):
-            excess = np.abs(program.constraints.excess(point.c))
+            excess = point.violations
             if not is_within_noise(program, point, excess, NEAR):
                 return HaltAt(Halt.LEAST_VIOLATION, program.with_multipliers(point, 0 * point.y))
         return self._give_up()
@@ -254,7 +254,7 @@ class Interior(ConstrainedStage):
         if gtol is not None and state.meets_gtol(point):
             self._ending = Halt.HANDOVER  # Unless `certify` agrees.
             return point
-        if program.is_within(point, program.constraints.gap(point.c, point.y), FEASIBLE):
+        if program.is_within(point, point.gaps, FEASIBLE):
             floor = looseness * residual_floor(program, point, state.gain)
             floor = np.maximum(floor, self._run.errors.of_jac(point.x))
             self.is_within_error = bool((np.abs(point.residual) <= floor).all())

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...._derivatives.point import Point
 from ...._derivatives.program import Program, is_finite
-from ...._linalg.vectors import Array, dot, norm
+from ...._linalg.vectors import Array, dot, largest, norm
 from .proposal import Proposal
 
 _SUFFICIENT = 1e-2
@@ -29,17 +29,16 @@ class LineSearch:
         """
         program, model, s = self._program, proposal.model, proposal.s
         point = model.point
-        before = self._violations(point.c)
-        penalties, slope = self._raised(proposal, before)
-        noise = program.objective.noise(point.f) + float(penalties @ program.row_noise(point))
+        penalties, slope = self._raised(proposal)
+        noise = program.objective.noise(point.f) + float(penalties.dot(program.row_noise(point)))
         # An exact penalty function may fall without bound away from the feasible set.
-        allowed = max(2 * (before / model.row_lengths).max(initial=0.0), 1.0) * model.row_lengths
+        before = point.violations
+        allowed = max(2 * largest(before / model.row_lengths), 1.0) * model.row_lengths
 
         def rise(trial: Point) -> float:
-            after = self._violations(trial.c)
-            if not (is_finite(trial) and not np.count_nonzero(after > allowed)):
+            if not is_finite(trial) or np.count_nonzero(trial.violations > allowed):
                 return math.inf
-            return trial.f - point.f + float(penalties @ (after - before))
+            return trial.f - point.f + float(penalties.dot(trial.violations - before))
 
         def is_enough(trial: Point, fraction: float) -> bool:
             is_lower = rise(trial) < min(_SUFFICIENT * fraction * slope, -noise)
@@ -49,7 +48,7 @@ class LineSearch:
         first = trial = program.step_from(point, fraction * s)
         shortest = _SHORTEST * fraction
         while not is_enough(trial, fraction):
-            penalty = float(penalties @ self._violations(trial.c))
+            penalty = float(penalties @ trial.violations)
             # A second-order correction, where the rows' curvature alone spoils the step.
             is_curved = fraction == 1 and is_finite(trial) and penalty > noise
             if is_curved and trial.f - point.f + proposal.y @ (trial.c - point.c) < -slope / 2:
@@ -70,18 +69,17 @@ class LineSearch:
             trial = program.step_from(point, fraction * s)
         return trial, fraction
 
-    def _raised(self, proposal: Proposal, violations: Array) -> tuple[Array, float]:
+    def _raised(self, proposal: Proposal) -> tuple[Array, float]:
         """Return penalties that make the step a descent direction, and the slope along it."""
         model, s = proposal.model, proposal.s
         point = model.point
         least = _MARKUP * np.abs(proposal.y)
         self._penalties = np.maximum(least, (self._penalties + least) / 2)
-        gains = violations - self._violations(point.c + point.jacobian @ s)
+        linearized = point.c + point.jacobian.dot(s)
+        gains = point.violations - self._program.constraints.violations(linearized)
         penalties = self._penalties + 1e-8 * model.size / model.row_lengths
-        slope, gain = dot(point.g, s), float(gains @ (1 / model.row_lengths))
-        if (shortfall := 1.05 * slope - penalties @ gains) > 0 and gain > 0:
+        slope = dot(point.g, s)
+        shortfall = 1.05 * slope - penalties.dot(gains)
+        if shortfall > 0 and (gain := gains.dot(1 / model.row_lengths)) > 0:
             penalties = penalties + 2 * shortfall / gain / model.row_lengths
-        return penalties, slope - float(penalties @ gains)
-
-    def _violations(self, values: Array) -> Array:
-        return np.abs(self._program.constraints.excess(values))
+        return penalties, slope - float(penalties.dot(gains))

@@ -67,7 +67,7 @@ class NonsmoothSqp(ConstrainedStage):
     def observe(self, old: Point, new: Point) -> Halt | None:
         self._update(old, new)
         # The exact penalty function, with multipliers that are large enough.
-        merit = new.f + 2 * float(np.abs(new.y) @ np.abs(self._program.constraints.excess(new.c)))
+        merit = new.f + 2 * float(np.abs(new.y) @ new.violations)
         self.progress.observe(math.inf, merit, LEAST_GAIN * min(abs(new.f), self._run.state.gain))
         return Halt.STALLED if self.progress.idle > new.x.size + 4 and new.is_feasible else None
 

@@ -53,10 +53,10 @@ class Proposal(NamedTuple):
 
 def _with_less_shift(model: QuadraticModel, solution: Solution, radius: float) -> Solution:
     """Lower a shift that only the rows tried on the way needed, or that more rows replace."""
-    if solution.shift == LEAST_SHIFT or model.is_equality.all():
+    if solution.is_least:
         return solution
     for shift in LEAST_SHIFT, *(solution.shift / 4.0 ** np.arange(1, 6)):
-        if solution.shift <= LEAST_SHIFT or (shift > LEAST_SHIFT and largest(solution.u) > radius):
+        if solution.is_least or (shift > LEAST_SHIFT and largest(solution.u) > radius):
             break
         shift = max(shift, LEAST_SHIFT)
         found = model.minimize(model.g, model.lower, model.upper, solution.v, shift)

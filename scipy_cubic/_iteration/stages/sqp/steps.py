@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
+from ...._derivatives.estimates import STILL_EXACT
 from ...._derivatives.point import Point
 from ...._linalg.vectors import largest
 from ...._problem.status import Halt
 from ...budget import affordable_products
 from ...constrained.accuracy import FEASIBLE, LOCAL, NOISIEST
-from ...constrained.local import KktModel
+from ...constrained.local import KktModel, strongly_active
 from ...constrained.quadratic import QuadraticModel
 from ...constrained.workspace import Workspace
 from ...local import LocalModel
@@ -43,6 +44,7 @@ class Sqp(ConstrainedStage):
         self._search = LineSearch(shared.program)
         self._radius = _FIRST_RADIUS
         self._proposal: Proposal | None = None
+        self._may_measure = bool(shared.program.is_dense and shared.run.options.check_curvature)
         # The x at which it last halted for a short step.
         self._tested: object = None
 
@@ -61,6 +63,10 @@ class Sqp(ConstrainedStage):
         )
         if proposal is None:
             return self._halt(point)
+        if self._is_near_the_end(proposal):
+            rows = model.normals(strongly_active(program, model, proposal.solution.v))
+            if shared.measure_hessians(point, rows):
+                return self._advance(point)
         if state.jac_error and self._tested is not point.x and self._is_within_known_errors(point):
             self._tested = point.x
             return Halt.IDLE
@@ -100,6 +106,14 @@ class Sqp(ConstrainedStage):
         is_damped = proposal.residual > 10 * self._run.state.xtol
         return KktModel(self._shared, point, proposal.s, is_damped)
 
+    def _is_near_the_end(self, proposal: Proposal) -> bool:
+        """Tell, once, that a Hessian measured here would serve the last steps and `certify`."""
+        program = self._program
+        if not (self._may_measure and proposal.length <= STILL_EXACT) or program.is_coarse:
+            return False
+        self._may_measure = False
+        return self._hessians.has_estimates
+
     def _is_short(self, point: Point, proposal: Proposal) -> bool:
         """Tell whether `certify` may accept `point`, or want finer differences."""
         program, options = self._program, self._run.options
@@ -110,7 +124,7 @@ class Sqp(ConstrainedStage):
         length = largest(proposal.s / program.scale.size(point.x))
         is_short = length <= self._run.state.xtol or (bool(options.ftol) and length <= LOCAL)
         return is_short and program.is_within(
-            point, program.constraints.gap(point.c, proposal.y), FEASIBLE
+            point, program.constraints.gaps(point.c, proposal.y, point.violations), FEASIBLE
         )
 
     def _is_within_known_errors(self, point: Point) -> bool:
@@ -119,13 +133,13 @@ class Sqp(ConstrainedStage):
         return (
             state.gradient_error >= (state.options.gtol or 0.0)
             and bool(self._run.errors.are_known_to_explain(point))
-            and program.is_within(point, program.constraints.gap(point.c, point.y), FEASIBLE)
+            and program.is_within(point, point.gaps, FEASIBLE)
         )
 
     def _halt(self, point: Point) -> Outcome:
         """Have `point` tested if only noise may keep it from being a solution."""
         program = self._program
-        if not program.is_within(point, program.constraints.gap(point.c, point.y), NOISIEST):
+        if not program.is_within(point, point.gaps, NOISIEST):
             return Halt.HANDOVER
         return HaltAt(Halt.STALLED, point)
 
