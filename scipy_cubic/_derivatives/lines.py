@@ -57,7 +57,7 @@ class Lines:
             if box is None:
                 self._room = np.full((2, self.count), np.inf)
             elif self.are_axes:
-                self._room = np.array([box.upper - x, x - box.lower])[:, directions]
+                self._room = np.array([box.upper - x, x - box.lower]).take(directions, 1)
             else:
                 ends = np.array([box.upper - x, x - box.lower])[:, directions.indices]
                 ends = np.where(directions.data > 0, ends, ends[::-1]) / np.abs(directions.data)
@@ -89,7 +89,7 @@ class Lines:
         every = np.arange(self.count)
         offsets = intervals if self._box is None else self._turned(every, intervals)
         offsets, changes = self._changes(every, offsets)
-        if not (is_tame := np.abs(changes) <= limit).all():
+        if np.count_nonzero(is_tame := np.abs(changes) <= limit) < changes.size:
             which = np.flatnonzero(~is_tame.all(axis=1))
             back = np.clip(-offsets[which], -self.room[1, which], self.room[0, which])
             which = which[back != 0]
@@ -111,7 +111,7 @@ class Lines:
         # A fall of the objective is no wall, however steep.
         rises = changes if self.is_objective else np.abs(changes)
         is_wall = ~(np.isfinite(changes) & ~(rises > WALL * (np.abs(changes[::-1]) + noise)))
-        if is_wall.any():
+        if np.count_nonzero(is_wall):
             is_wall = is_wall.any(axis=2) & (offsets[0] * offsets[1] < 0)
             # With a wall on one side only, allow no room there and sample the other side twice.
             is_wall &= ~is_wall[::-1]
@@ -148,10 +148,11 @@ class Lines:
         near = intervals
         far = -intervals
         if self._box is not None or self._room is not None:
-            is_centred = intervals <= self.room[:, which].min(axis=0)
-            one_sided = self._turned(which, 2 * intervals)
-            near = np.where(is_centred, near, one_sided / 2)
-            far = np.where(is_centred, far, one_sided)
+            is_centred = intervals <= np.minimum(*self.room).take(which)
+            if np.count_nonzero(is_centred) < which.size:
+                one_sided = self._turned(which, 2 * intervals)
+                near = np.where(is_centred, near, one_sided / 2)
+                far = np.where(is_centred, far, one_sided)
         offsets, changes = self._changes(
             np.concatenate([which, which]), np.concatenate([near, far])
         )
@@ -159,6 +160,8 @@ class Lines:
 
     def _turned(self, which: Array, intervals: Array) -> Array:
         """Return `intervals`, reversed or shortened to fit."""
+        if not np.count_nonzero(intervals > self.room[0].take(which)):
+            return intervals
         above, below = self.room[:, which]
         roomier = np.where(above >= below, above, -np.minimum(intervals, below))
         return np.where(intervals <= above, intervals, roomier)

@@ -12,11 +12,14 @@ from .._problem.functions import SINGLE_EPS
 # The places of a table's points, in steps from x. They are uneven, since equal steps would often
 # give equal rounding errors. x itself is left out, so that a jump beside x does not count as noise.
 _PLACES = np.array([31.0, 47, 83, 118, 133, 171, 203, 250])
+_INTERVALS = np.diff(_PLACES)[:, None]
 _POWERS = np.vander(_PLACES / 100, 4, increasing=True)
 _TO_CUBIC = np.linalg.pinv(_POWERS)
 # Two orthonormal combinations of the values that vanish for every polynomial of degree five.
 _BEYOND_QUINTIC = np.linalg.svd(np.vander(_PLACES / 100, 6))[0][:, 6:].T
-_MIDDLE = _PLACES.mean() / 100
+# Turns a cubic's coefficients into its value and its first two derivatives in the table's middle.
+_M = _PLACES.mean() / 100
+_AT_MIDDLE = np.array([[1, _M, _M**2, _M**3], [0, 1, 2 * _M, 3 * _M**2], [0, 0, 2, 6 * _M]])
 # Empirical: the rounding error of a typical function, in units of its last place, and the most
 # that is still put down to rounding.
 _USUAL_ULPS, _MOST_ULPS = 10.0, 1e3
@@ -113,13 +116,13 @@ def tabulate(
             step = box.turned(x, _PLACES[-1] * step) / _PLACES[-1]
         if not may_round:
             step = (x + step) - x
-        points = [x + place * step for place in _PLACES]
+        points = [x + place * step for place in _PLACES.tolist()]
         points = points if box is None else list(map(box.clip, points))
         first = list(evaluate(points[:1]))
         if (np.ravel(first[0]) != value).any():
             changes = np.reshape([*first, *evaluate(points[1:])], (len(points), value.size)) - value
             is_finite = np.isfinite(changes).all()
-            if is_finite and 2 * np.diff(changes, axis=0).any(axis=1).sum() > len(points):
+            if is_finite and 2 * (changes[1:] != changes[:-1]).any(axis=1).sum() > len(points):
                 last_digits = np.maximum(ulps, EPS * scale) / np.abs(step)
                 ulp = np.max(last_digits, where=step != 0, initial=0.0)
                 return _fitted(value, changes, step, spacing, ulp)
@@ -139,17 +142,18 @@ def _fitted(value: Array, changes: Array, step: Array, spacing: float, ulp: floa
     residuals = changes - _POWERS @ cubic
     deviation = np.hypot.reduce(residuals, axis=0) / np.sqrt(_PLACES.size - len(cubic))
     # Noise shows in every second difference, and a jump in two.
-    bends = np.abs(np.diff(np.diff(changes, axis=0) / np.diff(_PLACES)[:, None], axis=0))
-    typical = 10 * np.sort(bends, axis=0)[-3]
+    slopes = (changes[1:] - changes[:-1]) / _INTERVALS
+    typical = 10 * np.sort(np.abs(slopes[1:] - slopes[:-1]), axis=0)[-3]
     # But on a wide table, a lone jump of the size of float32's last digit is rounding.
     last_digit = SINGLE_EPS * np.abs(value) * (spacing >= WIDE)
+    middle, rate, bend = _AT_MIDDLE.dot(cubic)
     return Table(
         np.where(deviation > np.maximum(30 * typical, last_digit), typical, deviation),
         np.hypot.reduce(_BEYOND_QUINTIC @ changes, axis=0) / np.sqrt(2),
         cubic[1] / 100 * min(ulp, 1.0),
-        first + _MIDDLE ** np.arange(4) @ cubic,
-        np.arange(1, 4) * _MIDDLE ** np.arange(3) @ cubic[1:] / (10 * spacing),
-        (2 * cubic[2] + 6 * _MIDDLE * cubic[3]) / (10 * spacing) ** 2,
+        first + middle,
+        rate / (10 * spacing),
+        bend / (10 * spacing) ** 2,
         step * (10 / spacing),
         spacing,
     )

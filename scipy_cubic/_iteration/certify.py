@@ -126,8 +126,9 @@ def _test_stationarity(state: State, stage: Stage, ask: Inquiry) -> Stationary |
             return Stationary.XTOL
         if 0 < gain <= (options.ftol or 0.0) * max(1.0, abs(state.point.f)):
             return Stationary.FTOL
-        if halt is Halt.SHORT_STEP and gain == math.inf:
-            ask.rescale()  # The stage's step may have been short because it overlooked a variable.
+        # Steps that do not converge fast may be short because they overlook a variable.
+        if halt is Halt.SHORT_STEP and gain == math.inf and not state.is_converging_fast:
+            ask.rescale()
         # Differences cannot steer constrained steps towards a gain that no value could show.
         if (
             halt is Halt.STALLED

@@ -99,9 +99,8 @@ def beyond_inflection(function: Function, state: State, has_hessian: bool) -> Po
     point = state.point
     previous = state.previous
     size = largest((point.x - previous.x) / function.scale.size(point.x))
-    # At an inflection the Hessian is singular, and Newton's method converges only linearly. So a
-    # last step that cut the gradient a hundredfold rules one out.
-    if not size or (point.optimality < 0.01 * previous.optimality and has_hessian):
+    # At an inflection the Hessian is singular, and Newton's method converges only linearly.
+    if not size or (state.is_converging_fast and has_hessian):
         return None
     s = (point.x - previous.x) * (function.precision ** (1 / 5) / size)
     s *= min(1.0, state.longest_step / (4 * norm(s)))

@@ -105,6 +105,11 @@ class State:
             return True
         return point.optimality == point.gap == 0
 
+    @property
+    def is_converging_fast(self) -> bool:
+        """Whether the last step cut the gradient a hundredfold, as Newton's does near the end."""
+        return self.point.optimality < self.previous.optimality / 100
+
     def is_negligible(self, gain: float) -> bool:
         """Tell whether a step that is short beside x may be forgone, at the default `xtol`.
 
