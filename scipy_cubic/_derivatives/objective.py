@@ -9,10 +9,11 @@ import numpy as np
 from .._linalg.vectors import Array, norm
 from .._problem.functions import Values
 from .._problem.problem import Problem
-from .calibration import Calibration, Sampled
+from .calibration import Calibration
 from .differences import Differences
 from .noise import Noise
 from .point import Point
+from .sampled import Sampled
 from .scale import Scale
 
 

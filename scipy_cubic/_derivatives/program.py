@@ -13,11 +13,12 @@ from .._linalg.vectors import Array, all_finite, dot, largest, norm
 from .._problem.constraint_blocks import has_finite_entries
 from .._problem.kept_rows import ConfinedObjective, KeptRows
 from .._problem.problem import Problem
-from .calibration import DENSE_LIMIT, Calibration, Sampled
+from .calibration import Calibration
 from .lines import WALL
 from .noise import Noise
 from .objective import Objective
 from .point import Point
+from .sampled import DENSE_LIMIT, Sampled
 
 # The relative change of x that may explain a violation, where points are only being ranked.
 NEARLY_FEASIBLE = 1e-8

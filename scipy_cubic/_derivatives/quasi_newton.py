@@ -12,10 +12,10 @@ from .._linalg.convert import as_hessian
 from .._linalg.forms import Dense, Explicit, Hessian, scaled_entries
 from .._linalg.secants import Secants
 from .._linalg.vectors import Array, add_multiple, all_finite, dot, largest, norm
-from .calibration import ALWAYS_AFFORDABLE, DENSE_LIMIT
 from .hessians import Differenced, Source
 from .objective import Function
 from .point import Point
+from .sampled import ALWAYS_AFFORDABLE, DENSE_LIMIT
 
 # The largest order for which a result holds dense matrices that the run itself did not need.
 DENSE_RESULT_LIMIT = 1000

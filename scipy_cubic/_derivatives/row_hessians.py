@@ -16,10 +16,10 @@ from .._linalg.convert import NotFiniteError
 from .._linalg.forms import Hessian, explicit, scaled_entries, with_entries
 from .._linalg.sparsity import only_rows, pattern_of_entries, row_indices, row_lengths
 from .._linalg.vectors import Array, all_finite
-from .calibration import Sampled
 from .grouping import MOST_GROUPS
 from .point import Point
 from .program import Program
+from .sampled import Sampled
 from .stencil import hessian_intervals
 
 

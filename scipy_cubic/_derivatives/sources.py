@@ -13,10 +13,10 @@ from .._linalg.vectors import Array
 from .._problem.calls import UserFunction
 from .._problem.options import Options
 from .._problem.problem import Problem
-from .calibration import DENSE_LIMIT
 from .hessians import Differenced, Source, SuppliedMatrix, SuppliedProducts, read_sparsity
 from .objective import Function
 from .quasi_newton import DenseUpdates, LimitedMemory, Strategy
+from .sampled import DENSE_LIMIT
 
 # Empirical: up to this order, dense updates take fewer steps than limited-memory ones.
 _FEW = 8

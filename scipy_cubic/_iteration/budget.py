@@ -1,6 +1,6 @@
 """What certifying may spend on the Hessian, in proportion to what the run has cost."""
 
-from .._derivatives.calibration import ALWAYS_AFFORDABLE
+from .._derivatives.sampled import ALWAYS_AFFORDABLE
 from .run import Run
 
 # Empirical: the values that even the shortest run without `jac` may spend. They pay for the whole

@@ -122,7 +122,7 @@ def _test_stationarity(state: State, stage: Stage, ask: Inquiry) -> Stationary |
 
     if halt in (Halt.SHORT_STEP, Halt.STALLED) and options.gtol is None:
         length, gain, _ = ask.newton_step()
-        if length <= state.xtol and state.is_negligible(gain):
+        if length <= state.xtol and (state.is_negligible(gain) or gain <= ask.merit_noise()):
             return Stationary.XTOL
         if 0 < gain <= (options.ftol or 0.0) * max(1.0, abs(state.point.f)):
             return Stationary.FTOL

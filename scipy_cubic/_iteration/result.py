@@ -6,12 +6,12 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._covariance.estimate import estimate_covariance
-from .._derivatives.calibration import DENSE_LIMIT
 from .._derivatives.hessians import Raised
 from .._derivatives.objective import Objective
 from .._derivatives.point import Point
 from .._derivatives.program import Program
 from .._derivatives.quasi_newton import DENSE_RESULT_LIMIT
+from .._derivatives.sampled import DENSE_LIMIT
 from .._linalg import dense
 from .._linalg.forms import Explicit
 from .._linalg.vectors import Array

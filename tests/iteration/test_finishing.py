@@ -99,6 +99,33 @@ def test_float32_behind_a_float64_ridge(has_jac):
     assert result.noise > 0
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_steps_that_follow_the_noise_of_many_rows_are_short_enough(seed):
+    n = 90
+    target = np.random.default_rng(seed).normal(1, 0.7, n)
+
+    def solve(kind):
+        def rows(x):
+            x = x.astype(kind)
+            return (4.5 - np.exp(x[:-1]) - x[1:] ** 2).astype(float)
+
+        def jac(x):
+            x = x.astype(kind)[:, None]
+            return -np.eye(n - 1, n) * np.exp(x[:-1]) - np.eye(n - 1, n, 1) * 2 * x[1:]
+
+        return minimize(
+            lambda x: np.cosh(x - target).sum(),
+            np.zeros(n),
+            jac=lambda x: np.sinh(x - target),
+            constraints={"type": "ineq", "fun": rows, "jac": jac},
+            method=arc,
+        )
+
+    exact, rounded = solve(np.float64), solve(np.float32)
+    assert exact.success and rounded.success and rounded.method == "sqp"
+    assert_allclose(rounded.x, exact.x, atol=1e3 * np.finfo(np.float32).eps)
+
+
 def test_a_saddle_point_is_seen_through_hidden_float32():
     def jac(x):
         u, v = x.astype(np.float32) - 1

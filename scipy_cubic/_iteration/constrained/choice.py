@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._derivatives.calibration import DENSE_LIMIT
 from ..._derivatives.lagrangian_hessian import LagrangianHessian
 from ..._derivatives.point import Point
 from ..._derivatives.program import Program
+from ..._derivatives.sampled import DENSE_LIMIT
 from ..._linalg.convert import NotFiniteError
 from ..._linalg.forms import Explicit
 from ..._linalg.vectors import dot

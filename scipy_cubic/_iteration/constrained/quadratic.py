@@ -40,17 +40,25 @@ class Solution(NamedTuple):
 class QuadraticModel:
     """The model in units that give the variables, the Hessian and each row a size of about 1.
 
-    The bounds follow the `rows` in all arrays of limits and multipliers.
+    The bounds follow the `rows` in all arrays of limits and multipliers. A solve fails after
+    `max_changes` of the active rows, if that is given, or after as many as suit the size.
     """
 
-    def __init__(self, program: Program, point: Point, hessian: Hessian, kkt: KKT) -> None:
+    def __init__(
+        self,
+        program: Program,
+        point: Point,
+        hessian: Hessian,
+        kkt: KKT,
+        max_changes: int | None = None,
+    ) -> None:
         self._kkt, self.given = kkt, hessian
         self._is_small = program.is_dense and isinstance(point.jacobian, np.ndarray)
         if self._is_small and isinstance(hessian, Sparse):
             hessian = hessian.densified()
         self._program, self.point, self.scale = program, point, program.scale.reach(point.x)
-        most = _BOLD_CHANGES + 10 * program.n + 20
-        self.max_changes = most if program.is_dense else _MAX_LARGE_CHANGES
+        most = _BOLD_CHANGES + 10 * program.n + 20 if program.is_dense else _MAX_LARGE_CHANGES
+        self._max_changes = min(most, max_changes or most)
         scale, box, constraints = self.scale, program.box, program.constraints
         if isinstance(hessian, Explicit):
             self.gradient_changes = absolute(hessian.matrix).dot(scale)
@@ -119,7 +127,7 @@ class QuadraticModel:
             return self._convex_solution(g, upper, np.ones(v.size), centre, shift)
         sides = np.where(is_inequality, _signs_of_largest(v * is_inequality, 2 * n), 1.0)
         is_small, counts = self._program.is_dense, list[int]()
-        for changes in range(self.max_changes):
+        for changes in range(self._max_changes):
             solution = self._convex_solution(
                 g, np.where(sides > 0, upper, lower), sides, centre, shift
             )
@@ -209,8 +217,10 @@ class QuadraticModel:
         """
         kkt, check_time = self._kkt, self._program.problem.caller.check_time
         check_time()
-        low, place, stride = math.floor(math.log2(shift)), kkt.shift_exponent, 1
-        high, found = max(_GREATEST_EXPONENT, low + 1) + 1, None
+        # The exponents `low` and `high` bracket the answer, and `place` is the one to try next.
+        low = first = math.frexp(max(shift, LEAST_SHIFT))[1] - 1
+        high = max(_GREATEST_EXPONENT, low + 1) + 1
+        place, stride, found = kkt.shift_exponent, 1, None
         # While shifts are needed, a failure just below the last one spares the try without any.
         if kkt.was_shifted and place - 1 > low:
             if (found := solve(2.0 ** (place - 1))) is None:
@@ -218,7 +228,7 @@ class QuadraticModel:
             else:
                 high = place - 1
                 place -= 2
-        if 2.0**low <= shift and (unshifted := solve(shift)) is not None:
+        if low == first and (unshifted := solve(shift)) is not None:
             kkt.was_shifted &= shift > LEAST_SHIFT
             return unshifted, shift
         while high > low + 1:

@@ -1,10 +1,10 @@
 """The parts that outlast the stages of one constrained run."""
 
-from ..._derivatives.calibration import ALWAYS_AFFORDABLE
 from ..._derivatives.errors import calibrate_products
 from ..._derivatives.lagrangian_hessian import LagrangianHessian
 from ..._derivatives.merit import Lagrangian
 from ..._derivatives.point import Point
+from ..._derivatives.sampled import ALWAYS_AFFORDABLE
 from ..._linalg.kkt import KKT
 from ..._linalg.vectors import Array
 from ..budget import affordable_products
@@ -57,6 +57,7 @@ class Workspace:
         self._precision = precision
 
     def model(self, point: Point) -> QuadraticModel:
+        """Return the model at `point`, which the questions of `certify` share."""
         hessian, last = self.hessians.at(point), self._model
         if last is None or last.point is not point or last.given is not hessian:
             last = self._model = QuadraticModel(self.program, point, hessian, self.kkt)

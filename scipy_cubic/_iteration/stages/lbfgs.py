@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..._derivatives.calibration import DENSE_LIMIT
 from ..._derivatives.point import Point
+from ..._derivatives.sampled import DENSE_LIMIT
 from ..._linalg.secants import Secants
 from ..._linalg.vectors import Array, dot, norm
 from ..._problem.box import Box

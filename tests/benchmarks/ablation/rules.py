@@ -32,7 +32,7 @@ RULES = {
     "polishing step": (f"{_STAGES}.descending.Descending._wants_polish", _never, "small"),
     "lifetime of an estimate": (f"{_DERIVATIVES}.quasi_newton._DENSE_LIFETIMES", math.inf, "small"),
     "uneven start": (f"{_DERIVATIVES}.scale._UNEVEN", math.inf, "small"),
-    "conjugate lines": (f"{_DERIVATIVES}.calibration.conjugated", lambda *_: None, "small"),
+    "conjugate lines": (f"{_DERIVATIVES}.sampled.conjugated", lambda *_: None, "small"),
     "less shift": (f"{_STAGES}.sqp.proposal._with_less_shift", _second, "hs"),
     "shortening by a shift": (f"{_STAGES}.sqp.proposal._MAX_SHORTENINGS", 0, "hs"),
     "second-order correction": (

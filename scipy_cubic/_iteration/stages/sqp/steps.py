@@ -52,15 +52,9 @@ class Sqp(ConstrainedStage):
         program, state, shared = self._program, self._run.state, self._shared
         if self.progress.idle == min(program.n + 5, _PATIENCE - 1):  # Estimates can drift far off.
             shared.measure_hessians(point)
-        model = shared.model(point)
-        if self._max_changes:
-            model.max_changes = min(model.max_changes, self._max_changes)
-        self._proposal = proposal = propose(
-            program,
-            model,
-            self._radius,
-            self._run.errors.of_jac(point.x),
-        )
+        hessian, jac_error = self._hessians.at(point), self._run.errors.of_jac(point.x)
+        model = QuadraticModel(program, point, hessian, shared.kkt, self._max_changes)
+        self._proposal = proposal = propose(program, model, self._radius, jac_error)
         if proposal is None:
             return self._halt(point)
         if self._is_near_the_end(proposal):

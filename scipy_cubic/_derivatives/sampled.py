@@ -1,0 +1,344 @@
+"""What has been measured of one function: its noise, and the survey that its differences use."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg.convert import NotFiniteError
+from .._linalg.forms import Hessian
+from .._linalg.vectors import EPS, Array, all_finite, generic_direction, largest, norm
+from .._problem.box import Box
+from .._problem.functions import SINGLE_EPS, Values
+from .conjugate import conjugated
+from .differences import Differences
+from .lines import Lines
+from .noise import WIDE, WIDEST, Noise, Table, tabulate
+from .point import Point
+from .scale import Scale
+from .survey import Survey, Surveyor
+
+# Empirical: up to this order, a dense model saves more gradients than its algebra costs.
+DENSE_LIMIT = 200
+# Empirical: a difference Hessian of this order is worth its price even in the shortest run.
+ALWAYS_AFFORDABLE = 20
+_MAX_TURNS = 3
+# Below this share of a function's variation, noise hides no minimizer even along the axes.
+_HARMLESS = 1e-6
+
+
+class Sampled:
+    """One function with its noise, and its differences if it has no derivative."""
+
+    def __init__(
+        self, function: Values, noise: Noise, scale: Scale, box: Box | None, n: int
+    ) -> None:
+        self.function, self.noise, self._scale, self._box = function, noise, scale, box
+        self.derivative = (
+            None if function.scheme is None else Differences(function, noise, scale, box, n)
+        )
+        self.is_constant, self._is_resolved = False, True
+        self._spacing = 0.0
+        self._has_fine_digits = False
+        self._measured: Point | None = None
+        self.start: Point | None = None
+        self._found = np.zeros((3, 0))
+
+    @property
+    def differences(self) -> Differences | None:
+        return None if self.derivative is None or self.derivative.is_exact else self.derivative
+
+    @property
+    def rows(self) -> slice | None:
+        return self.function.rows
+
+    def value(self, point: Point) -> Array:
+        return np.array([point.f]) if self.rows is None else point.c[self.rows]
+
+    def size(self, point: Point) -> Array:
+        """Return the size of the terms that make up each value."""
+        return np.array([abs(point.f)]) if self.rows is None else point.row_terms[self.rows]
+
+    def deviation(self, point: Point) -> Array:
+        return self.noise.deviation(self.size(point), self.function.precision)
+
+    def check_first_differences(self, point: Point, may_look_widely: bool) -> bool:
+        """Measure the noise if it may have spoilt the differences. Return whether it has changed.
+
+        That is so if their slope on one line is not that of two values much farther apart.
+        """
+        # The objective's noise steers the whole run, so even a faint one is worth a table.
+        if self.rows is None and (self.measure_noise(point) or self.noise.level):
+            return True
+        x, value, scale, length = point.x, self.value(point), self._scale(point.x), 100 * WIDE
+        slopes = point.g[None] if self.rows is None else point.jacobian[self.rows]
+        # On a line that happens to be level, rounded values would not change at all.
+        s = length * scale * np.copysign(generic_direction(x.size), np.ones(value.size) @ slopes)
+        s = s if self._box is None else self._box.turned(x, s)
+        points = [x + s / 2, x + s] if self._box is None else [x + s / 2, self._box.clip(x + s)]
+        near, far = (each - value for each in self.function.at_each(points))
+        rises = length * (abs(slopes) @ scale) / math.sqrt(x.size)
+        mismatch = np.abs(4 * near - far - slopes @ s) / (rises + rises.mean())
+        if (mismatch <= 1e-5).all():
+            # That rules out float32, unless the value is so small that its last digit is too.
+            self._has_fine_digits = bool((np.abs(far) < 1e-2 * np.abs(value)).all())
+            return False
+        is_gross = may_look_widely and not (mismatch <= 1e-2).all()
+        return self.measure_noise(point) or (is_gross and self.measure_thoroughly(point))
+
+    def measure_thoroughly(self, point: Point) -> bool:
+        """Look for float32 too, unless it is known or ruled out: kinks near x could pass for it."""
+        if self._has_fine_digits or np.any(self.noise.level):
+            return self.measure_noise(point)
+        if self.measure_widely(point):
+            return True
+        is_unexplained = self.rows is None and not (self.noise.level or self.is_constant)
+        return is_unexplained and self.measure_coarse_rounding(point)
+
+    def measure_noise(self, point: Point) -> bool:
+        """Measure it unless it is known near `point`. Return whether it has changed."""
+        if self.noise.is_given or not self.value(point).size or self._knows_noise(point):
+            return False
+        table = self._tabulate(point, max(self._spacing / 10, 200 * self.function.precision))
+        if table and self._spacing < WIDE:
+            self._spacing = table.spacing
+        return self._learn(point, table)
+
+    def measure_widely(self, point: Point, table: Table | None = None) -> bool:
+        """Measure it on a wide `table`, which shows float32 too. Return whether it has changed.
+
+        Whoever gives the table has seen from the gradients that it crosses no kink.
+        """
+        if self.noise.is_given or not (size := self.size(point)).size:
+            return False
+        is_vetted, table = table is not None, table or self._tabulate(point, WIDE)
+        # Values that do not change at all are rounded more coarsely than this table can show.
+        if table is None or not (table.rate.any() and self._shows_errors(point, table)):
+            return self.measure_noise(point)
+        # Rounding errors are in proportion to the values, which may be far larger on the table.
+        if table.share(size) <= 1e3 * EPS:
+            table = None if (table.deviation > 1e3 * EPS * size).any() else table
+        elif not is_vetted:
+            table = self._confirmed(point, table)
+        return self._learn_widely(point, table) if table else self.measure_noise(point)
+
+    def _confirmed(self, point: Point, table: Table) -> Table | None:
+        """Pool the deviations with those of a longer table, or return None if the two disagree.
+
+        Kinks near x also roughen a table, but by an amount that depends on its length.
+        """
+        wider = self._tabulate(point, 20 * table.spacing)
+        if wider is None or not 1 / 5 < norm(wider.deviation) / norm(table.deviation) < 5:
+            return None
+        return table._replace(deviation=np.hypot(table.deviation, wider.deviation) / math.sqrt(2))
+
+    def measure_coarse_rounding(self, point: Point) -> bool:
+        """Use the longest table, since where f is nearly level a shorter one may cross no digit."""
+        size = self.size(point)
+        table = None if self.noise.is_given else self._tabulate(point, WIDEST)
+        if table is None or not (
+            table.share(size) > 1e3 * EPS and self._shows_errors(point, table)
+        ):
+            return False
+        # Anything rougher than the last digits of a float32 value is taken for kinks.
+        return table.deviation.item() <= 3 * SINGLE_EPS * size.item() and self._learn_widely(
+            point, table
+        )
+
+    def _shows_errors(self, point: Point, table: Table) -> bool:
+        """A table is too wide if the values change on it by a good part of their size."""
+        size, start = self.size(point), self.start or point
+        usual = size + self.size(start) + self.function.limit_sizes
+        changes = np.abs(table.middle - self.value(point))
+        return changes.max() <= usual.max() / 100 and table.shows_errors(size)
+
+    def _learn_widely(self, point: Point, table: Table) -> bool:
+        precision, share = self.function.precision, table.share(self.size(point))
+        if share > 1e3 * precision:
+            self._spacing = min(10 * table.spacing, WIDEST)
+            if self.rows is not None:
+                # Pooled, since eight values leave a few of many rows' deviations far too low.
+                self.function.precision = min(4 * share, SINGLE_EPS)
+        return self._learn(point, table) or self.function.precision > precision
+
+    def _learn(self, point: Point, table: Table | None) -> bool:
+        known, self._measured, self.is_constant = self._measured, point, table is None
+        if table is None:
+            return False
+        # Errors that only a wide table shows are the steps of rounded values. A table that crosses
+        # few of those may miss them, so their level falls only as far as the values have.
+        level, deviation, size = self.noise.level, table.deviation, self.size(point)
+        if known and table.spacing >= WIDE:
+            is_short = np.abs(table.rate) * table.extent < 30 * level
+            deviation = np.maximum(
+                deviation, is_short * level * np.fmin(size / self.size(known), 1)
+            )
+        has_changed = self.noise.learn(deviation, size, self.function.precision)
+        if has_changed and self.differences:
+            self.differences.forget()
+        return has_changed
+
+    def _tabulate(self, point: Point, spacing: float) -> Table | None:
+        x, value = point.x, self.value(point)
+        return tabulate(self.function.at_each, x, value, self._scale(x), self._box, spacing)
+
+    def is_constant_at(self, point: Point) -> bool:
+        x, box = point.x, self._box
+        if box is not None and box.is_fixed.all():
+            return False
+        if self._measured is not None and self._measured.x is x:
+            return self.is_constant
+        return self._tabulate(point, 1e-4) is None
+
+    def survey(self, point: Point, by_axis: bool) -> Array:
+        """Return rows with each variable's length, and the two `Survey.distances`.
+
+        Many variables are surveyed in groups, unless their differences ask for it `by_axis`.
+        """
+        x, box, differences = point.x, self._box, self.differences
+        axes = np.arange(x.size) if box is None else np.flatnonzero(~box.is_fixed)
+        if differences and (lines := differences.conjugate) and lines.fit_at(x):
+            self._last = self._along(point, lines.rows, 2 * differences.intervals(x))
+            return self._found
+        size = self.size(point) + self.function.limit_sizes
+        self._found = np.full((3, x.size), math.nan)
+        if axes.size <= ALWAYS_AFFORDABLE or (differences and by_axis):
+            if differences:
+                differences.conjugate = None
+            first = (
+                2 * differences.intervals(x, is_central=True)
+                if differences and differences.is_fitted
+                else None
+            )
+            self._last = self._along(point, axes, first)
+            self._found[:, axes] = self._last.lengths, *self._last.distances(size)
+            return self._found
+        if differences and self.function.pattern is not None:
+            size = np.maximum(size, point.slopes[self.rows] @ self._scale(x))
+            self._last, size = differences.survey_by_groups(x, self.value(point), size)
+            self._found[:, axes] = self._last.lengths, *self._last.distances(size)
+            return self._found
+        # Variables of like size share a line, so that the cost does not grow with their number.
+        decades = np.round(np.log10(self._scale(x)[axes]) / 2)
+        # Only its slope tells of the units of a variable that started at zero.
+        slopes = np.round(np.log10(np.abs(point.g) + largest(point.g) * 1e-40 + 1e-300) / 4)
+        classes, groups = np.unique(
+            decades + 1e3 * (slopes * self._scale.is_zero)[axes], return_inverse=True
+        )
+        sizes = 100.0**decades
+        entries = np.copysign(sizes, generic_direction(axes.size))
+        if box is not None:
+            above, below = (box.upper - x)[axes], (x - box.lower)[axes]
+            inward = np.copysign(np.minimum(sizes, above + below), above - below)
+            entries = np.where(np.minimum(above, below) < sizes, inward, entries)
+        survey = self._along(
+            point, sparse.csr_array((entries, (groups, axes)), shape=(classes.size, x.size)), None
+        )
+        distances = np.array(survey.distances(size)) * np.sqrt(np.bincount(groups))
+        intervals, lengths = survey.intervals[groups] * sizes, survey.lengths[groups] * sizes
+        self._last = survey._replace(
+            intervals=intervals, lengths=lengths, shares=survey.shares[groups]
+        )
+        self._found[:, axes] = lengths, *(distances[:, groups] * sizes)
+        return self._found
+
+    def find_response(self, point: Point) -> None:
+        """Raise the scale of each variable that started at zero and has next to no effect.
+
+        It may be in huge units. At the start, others have more often yet to switch it on.
+        """
+        scale, ceiling = self._scale, self._scale.ceiling
+        faint = 1e-8 * abs(point.f)
+        axes = np.flatnonzero(
+            scale.is_zero & (ceiling == 1) & (np.abs(point.x) < 1e-2) & (np.abs(point.g) <= faint)
+        )
+        axes = axes if self._box is None else axes[~self._box.is_fixed[axes]]
+        for length in 10.0 ** np.arange(-1, 20, 3) if point.x.size <= DENSE_LIMIT else ():
+            if not axes.size:
+                break
+            lines = Lines(self.function, point.x, self.value(point), self._box, axes)
+            changes = np.full(axes.size, math.nan)
+            with self.function.far_afield():
+                changes = lines.forward(np.full(axes.size, length), np.inf)[1][:, 0]
+            responds = ~(np.abs(changes) <= faint)
+            scale.widen(axes[responds & np.isfinite(changes)], length)
+            axes = axes[~responds]
+
+    def fit_differences(self, point: Point) -> None:
+        """Give the differences the intervals of the last survey, once the scale has taken it in."""
+        if self.differences:
+            self.differences.adopt(point.x, self._last, self.differences.conjugate)
+
+    def conjugate(self, point: Point, given: Callable[[], Hessian] | None) -> None:
+        """Turn an objective's lines until they resolve its Hessian, which may be `given`.
+
+        Under constraints another Hessian counts, so only noise makes that worth the calls.
+        """
+        differences, x, value = self.differences, point.x, self.value(point)
+        assert differences is not None
+        k, survey = differences.axes.size, self._last
+        self._is_resolved = differences.precision <= max(
+            _HARMLESS, 10 * self.function.precision
+        ) ** (2 / 3)
+        if k > DENSE_LIMIT or (
+            self._is_resolved and (point.c.size or k > ALWAYS_AFFORDABLE + 2 * differences.count)
+        ):
+            return
+        lines = differences.lines(x, value)
+        for turns in range(_MAX_TURNS + 1):
+            try:
+                hessian = differences.on_lines(given()) if given else differences.hessian(x, value)
+            except NotFiniteError:
+                return
+            if (
+                better := conjugated(lines, differences.conjugate, survey, hessian, self._box)
+            ) is None:
+                self._is_resolved = True
+                return
+            if turns < _MAX_TURNS:
+                lines = Lines(self.function, x, value, self._box, better.rows)
+                survey = self._along(point, better.rows, better.intervals)
+                if not all_finite(survey.slopes):
+                    return
+                self._last = survey
+                differences.adopt(x, survey, better)
+
+    def is_reliable(self, point: Point, gain: float) -> bool:
+        """Tell whether differences can locate a minimizer, in a run that has made this `gain`.
+
+        If the noise is much of that gain, a valley may bend away unseen. The signs of one are a
+        line whose curvature the noise hides, and lines that had to be turned to follow it.
+        """
+        if self.differences is None or not self.differences.is_fitted:
+            return True
+        is_blind = (self._last.shares > 0.03) & (self._last.intervals > self._last.lengths)
+        may_bend = is_blind.any() or self.differences.conjugate is not None
+        return self._is_resolved and not (may_bend and self.deviation(point).item() > 2e-3 * gain)
+
+    def _along(
+        self, point: Point, directions: Array | sparse.csr_array, first: Array | None
+    ) -> Survey:
+        lines = Lines(self.function, point.x, self.value(point), self._box, directions)
+        lines.least_ceiling = self._scale.ceiling
+        size, precision = self.size(point), self.function.precision
+        noise, guess = self.noise.deviation(size, precision), lines.extent(self._scale(point.x))
+        surveyor = Surveyor(lines, guess, noise, size, precision)
+        if self.rows is not None and not lines.are_axes:
+            slopes = abs(directions) @ point.slopes[self.rows].T
+            surveyor.least_slopes = (slopes.toarray() if sparse.issparse(slopes) else slopes) / 2
+        return surveyor.run(first)
+
+    def _knows_noise(self, point: Point) -> bool:
+        if (known := self._measured) is None:
+            return False
+        if self.differences and self.differences.is_surveyed_near(point.x):
+            is_near = self.differences.is_surveyed_near(known.x)
+            if self.differences.precision < 100 * self.function.precision ** (2 / 3):
+                return is_near
+        else:
+            is_near = bool((np.abs(point.x - known.x) <= 1e-4 * self._scale(point.x)).all())
+        # Noise may be in proportion to the value.
+        return is_near and not (
+            self.rows is None and abs(point.f) < abs(known.f) / 10 > self.noise.level
+        )
