@@ -16,7 +16,7 @@ from .run import Run
 from .stages.base import NONSMOOTH, Stage
 from .state import XTOL, State
 
-# Empirical: a run this long may have been slowed by a wrong gradient.
+# Empirical: a run this long may have been slowed by a wrong gradient or a kink.
 _LONG_RUN = 100
 # Empirical: steps on difference gradients end this near a kink, relative to the scale.
 _KINK_WIDTH = 1e-5
@@ -58,8 +58,10 @@ def certify(run: Run, stage: Stage) -> Finding | Point:
     if may_be_on_kink and ask.shape(_KINK_WIDTH * state.has_differences) is Shape.KINK:
         return Finding.KINK
 
-    # 3. Every later test needs the best gradient that can be had.
-    if ask.sharpen_differences() and not state.has_small_gradient:
+    # 3. Every later test needs the best gradient that can be had. Beside a kink the differences
+    # change at every point, so a long run must not put off the search for one for that.
+    is_overdue = halt is Halt.SLOW and state.nit >= _LONG_RUN
+    if ask.sharpen_differences() and not (state.has_small_gradient or is_overdue):
         return Finding.RESUME
     if halt is Halt.SLOW and not state.has_small_gradient:
         return _explain_slow_steps(state, ask)
