@@ -16,7 +16,7 @@ from .run import Run
 from .stages.base import NONSMOOTH, Stage
 from .state import XTOL, State
 
-# Empirical: a run this long may have been slowed by a wrong gradient or a kink.
+# Empirical: a run this long may have been slowed by a wrong gradient.
 _LONG_RUN = 100
 # Empirical: steps on difference gradients end this near a kink, relative to the scale.
 _KINK_WIDTH = 1e-5
@@ -57,14 +57,18 @@ def certify(run: Run, stage: Stage) -> Finding | Point:
     may_be_on_kink = stage.kind in NONSMOOTH and not state.has_small_gradient
     if may_be_on_kink and ask.shape(_KINK_WIDTH * state.has_differences) is Shape.KINK:
         return Finding.KINK
+    # A kink also makes the steps crawl. It is sought first, since it would mislead a survey.
+    is_slow = halt is Halt.SLOW and not state.has_small_gradient
+    if is_slow and ask.shape() is Shape.KINK:
+        return Finding.RESUME if ask.measure_errors() else Finding.KINK
 
-    # 3. Every later test needs the best gradient that can be had. Beside a kink the differences
-    # change at every point, so a long run must not put off the search for one for that.
-    is_overdue = halt is Halt.SLOW and state.nit >= _LONG_RUN
-    if ask.sharpen_differences() and not (state.has_small_gradient or is_overdue):
+    # 3. Every later test needs the best gradient that can be had.
+    if ask.sharpen_differences() and not state.has_small_gradient:
         return Finding.RESUME
     if halt is Halt.SLOW and not state.has_small_gradient:
-        return _explain_slow_steps(state, ask)
+        if not state.evidence.is_scale_checked and ask.slope() is Slope.TOO_FAR:
+            ask.rescale()
+        return Finding.RESUME
 
     # 4. Is the point stationary?
     stationary = _test_stationarity(state, stage, ask)
@@ -142,15 +146,6 @@ def _test_stationarity(state: State, stage: Stage, ask: Inquiry) -> Stationary |
     if halt is not Halt.SHORT_STEP and ask.is_within_errors():
         return Stationary.WITHIN_ERRORS
     return Finding.RESUME if halt in (Halt.SHORT_STEP, Halt.IDLE) else None
-
-
-def _explain_slow_steps(state: State, ask: Inquiry) -> Finding:
-    """Look for a kink or a wrong scale, either of which makes the steps crawl."""
-    if ask.shape() is Shape.KINK:
-        return Finding.RESUME if ask.measure_errors() else Finding.KINK
-    if not state.evidence.is_scale_checked and ask.slope() is Slope.TOO_FAR:
-        ask.rescale()
-    return Finding.RESUME
 
 
 def _explain_stall(run: Run, ask: Inquiry) -> Finding | Point:
