@@ -69,9 +69,6 @@ class Constraints:
         y = _joined(parts[: len(sizes)])
         return np.where(np.isfinite(np.where(y > 0, self.upper, self.lower)), y, 0.0)
 
-    def excess(self, values: Array) -> Array:
-        return beyond(values, self.lower, self.upper)
-
     def violations(self, values: Array) -> Array:
         return np.abs(beyond(values, self.lower, self.upper))
 
