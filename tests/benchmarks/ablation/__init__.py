@@ -6,7 +6,9 @@
     python -m tests.benchmarks.ablation record after.json
     python -m tests.benchmarks.ablation compare before.json after.json
     python -m tests.benchmarks.ablation rules                     # turns each rule off in turn
-    python -m tests.benchmarks.ablation rules bending "less shift"
+    python -m tests.benchmarks.ablation rules doubling "less shift"
 
-Runs are limited by calls and not by time, so a record repeats bit for bit on one machine.
+Runs are limited by calls and not by time, so a record repeats bit for bit on one machine. A change
+in the last digit of x0 turns about one verdict in a hundred, so each problem runs from several
+nudged starts (``--starts``). A difference within the range of those totals is luck.
 """

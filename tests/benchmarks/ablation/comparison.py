@@ -1,10 +1,11 @@
-"""Compares two records of the same runs."""
+"""Compares two records of the same runs, by their totals over the nudged starts."""
 
 from statistics import geometric_mean, median
 
 from ..table import Table
 
 _PATH = "x", "status", "nit", "calls"
+_VERDICTS = "solved", "false success"
 
 
 def _cost(run):
@@ -12,27 +13,32 @@ def _cost(run):
 
 
 def summary(variant, before, after):
-    """Costs are `after` over `before`, on the problems that both solve."""
+    """Costs are `after` over `before`, on the runs that both solve."""
     names = [name for name in before if name in after]
-    both = [name for name in names if before[name]["solved"] and after[name]["solved"]]
-    ratios = [_cost(after[name]) / _cost(before[name]) for name in both] or [1.0]
-    times = [after[name]["seconds"] / before[name]["seconds"] for name in both]
+    pairs = [pair for name in names for pair in zip(before[name], after[name], strict=True)]
+    both = [(old, new) for old, new in pairs if old["solved"] and new["solved"]]
+    ratios = [_cost(new) / _cost(old) for old, new in both] or [1.0]
+    times = [new["seconds"] / old["seconds"] for old, new in both] or [1.0]
     return {
         "runs": variant,
-        "changed": sum(
-            any(before[name][key] != after[name][key] for key in _PATH) for name in names
-        ),
-        "solved": _counts("solved", names, before, after),
-        "false successes": _counts("false success", names, before, after),
+        "changed": sum(any(old[key] != new[key] for key in _PATH) for old, new in pairs),
+        "solved": _totals("solved", names, before, after),
+        "false successes": _totals("false success", names, before, after),
         "calls, mean": geometric_mean(ratios),
         "median": median(ratios),
         "worst": max(ratios),
-        "own time, median": median(times or [1.0]),
+        "own time, median": median(times),
     }
 
 
-def _counts(key, names, before, after):
-    return " to ".join(str(sum(runs[name][key] for name in names)) for runs in (before, after))
+def _totals(key, names, before, after):
+    """Give each side's mean count for a start, and the range that luck alone spans."""
+    texts = []
+    for records in before, after:
+        by_start = zip(*(records[name] for name in names), strict=True)
+        counts = [sum(run[key] for run in runs) for runs in by_start]
+        texts.append(f"{sum(counts) / len(counts):.1f} ({min(counts)}-{max(counts)})")
+    return " to ".join(texts)
 
 
 def table(title, before, after):
@@ -41,14 +47,21 @@ def table(title, before, after):
 
 
 def changed_verdicts(before, after):
-    """Yield a line for each run that is solved, or a false success, in one record only."""
+    """Yield a line for each problem whose verdict has changed from most of its starts."""
     for variant in (each for each in before if each in after):
         for name, new in after[variant].items():
             old = before[variant].get(name, new)
-            if any(old[key] != new[key] for key in ("solved", "false success")):
+            changes = (
+                sum(run[key] for run in new) - sum(run[key] for run in old) for key in _VERDICTS
+            )
+            if max(map(abs, changes)) > len(new) / 2:
                 yield f"{variant}: {name}: {_described(old)} -> {_described(new)}"
 
 
-def _described(run):
-    verdict = "false success" if run["false success"] else "solved" if run["solved"] else "failed"
-    return f"{verdict} (status {run['status']}, fun {run['fun']}, {_cost(run)} calls)"
+def _described(runs):
+    solved, false = (sum(run[key] for run in runs) for key in _VERDICTS)
+    statuses = sorted({str(run["status"]) for run in runs})
+    return (
+        f"{solved} solved, {false} false (status {'/'.join(statuses)}, "
+        f"median {median(map(_cost, runs)):.0f} calls)"
+    )

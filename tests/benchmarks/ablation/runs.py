@@ -29,9 +29,17 @@ class Case:
     may_fail: bool = False
 
 
-def record(case):
-    """Run `case`. The time is that outside the problem's functions."""
+def nudged(x0, start):
+    """Return `x0` for the start 0, and otherwise with each entry up to two last digits off."""
+    x0 = np.asarray(x0, float)
+    digits = np.random.default_rng(start).integers(-2, 3, x0.shape) * bool(start)
+    return x0 * (1 + np.finfo(float).eps * digits)
+
+
+def record(case, start):
+    """Run `case` from a nudged `start`. The time is that outside the problem's functions."""
     meter, arguments = Meter(max_calls=case.max_calls), {"method": arc} | case.arguments
+    arguments["x0"] = nudged(arguments["x0"], start)
     for role in _ROLES:
         if callable(arguments.get(role)):
             arguments[role] = meter.wrap(role, arguments[role])
