@@ -58,7 +58,7 @@ class Calibration:
                 each.measure_widely(point)
         if objective.is_constant or not (is_doubtful or is_uneven):
             return False
-        return self.survey(point, is_start=True, is_uneven=is_uneven)
+        return self.survey(point, is_uneven=is_uneven)
 
     def measure_noise(self, point: Point) -> bool:
         return sum(each.measure_thoroughly(point) for each in self.functions) > 0
@@ -67,7 +67,6 @@ class Calibration:
         self,
         point: Point,
         *,
-        is_start: bool = False,
         is_uneven: bool = False,
         is_brief: bool = False,
     ) -> bool:
@@ -84,9 +83,7 @@ class Calibration:
             and (self.differences or (np.abs(x - known) <= 0.1 * scale(x)).all())
         ):
             return False
-        if not is_start:
-            self.functions[0].find_response(point)
-        self._surveyed_at, ceiling = x, np.maximum(np.abs(x), scale.ceiling)
+        self._surveyed_at, ceiling = x, np.maximum(np.abs(x), 1.0)
         found = [
             each.survey(point, not is_brief and each.function.pattern is None)
             for each in self.functions

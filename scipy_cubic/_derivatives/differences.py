@@ -288,7 +288,6 @@ class Differences:
         noise = self._noise.deviation(size, function.precision)
         noise = np.where(noise > 0, noise, 1.0)
         lines = GroupedAxes(self._grouping, x, value, noise)
-        lines.least_ceiling = self._scale.ceiling
         ones = np.ones(lines.value.size)
         size = np.median(size / noise) * ones
         surveyor = Surveyor(lines, self._scale(x)[self.axes], ones, size, function.precision)

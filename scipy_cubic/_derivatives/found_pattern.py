@@ -34,7 +34,7 @@ class FoundPattern:
         self._function = function
         self._scale = scale
         self._box = box
-        self._discovery = JacobianDiscovery((m, scale.ceiling.size), before_reading)
+        self._discovery = JacobianDiscovery((m, scale.n), before_reading)
 
     def begin(self, x: Array, value: Array) -> None:
         """Search beside `x`, since many entries vanish at a start of zeros or on a bound."""

@@ -27,8 +27,6 @@ class Lines:
     Results have an entry for each line, and then one for each of the function's values.
     """
 
-    least_ceiling: Array | float = 1.0
-
     def __init__(
         self,
         function: Values,
@@ -67,11 +65,11 @@ class Lines:
 
     @property
     def ceiling(self) -> Array:
-        """The longest t to sample, at which some variable has moved by ``max(|x|, least_ceiling)``.
+        """The longest t to sample, at which some variable has moved by ``max(|x|, 1)``.
 
         Farther away, the function may overflow or be undefined.
         """
-        return self.extent(np.maximum(np.abs(self.x), self.least_ceiling))
+        return self.extent(np.maximum(np.abs(self.x), 1.0))
 
     def extent(self, sizes: Array) -> Array:
         """Return the t at which the first variable has moved by its entry of `sizes`."""

@@ -243,28 +243,6 @@ class Sampled:
         self._found[:, axes] = lengths, *(distances[:, groups] * sizes)
         return self._found
 
-    def find_response(self, point: Point) -> None:
-        """Raise the scale of each variable that started at zero and has next to no effect.
-
-        It may be in huge units. At the start, others have more often yet to switch it on.
-        """
-        scale, ceiling = self._scale, self._scale.ceiling
-        faint = 1e-8 * abs(point.f)
-        axes = np.flatnonzero(
-            scale.is_zero & (ceiling == 1) & (np.abs(point.x) < 1e-2) & (np.abs(point.g) <= faint)
-        )
-        axes = axes if self._box is None else axes[~self._box.is_fixed[axes]]
-        for length in 10.0 ** np.arange(-1, 20, 3) if point.x.size <= DENSE_LIMIT else ():
-            if not axes.size:
-                break
-            lines = Lines(self.function, point.x, self.value(point), self._box, axes)
-            changes = np.full(axes.size, math.nan)
-            with self.function.far_afield():
-                changes = lines.forward(np.full(axes.size, length), np.inf)[1][:, 0]
-            responds = ~(np.abs(changes) <= faint)
-            scale.widen(axes[responds & np.isfinite(changes)], length)
-            axes = axes[~responds]
-
     def fit_differences(self, point: Point) -> None:
         """Give the differences the intervals of the last survey, once the scale has taken it in."""
         if self.differences:
@@ -320,7 +298,6 @@ class Sampled:
         self, point: Point, directions: Array | sparse.csr_array, first: Array | None
     ) -> Survey:
         lines = Lines(self.function, point.x, self.value(point), self._box, directions)
-        lines.least_ceiling = self._scale.ceiling
         size, precision = self.size(point), self.function.precision
         noise, guess = self.noise.deviation(size, precision), lines.extent(self._scale(point.x))
         surveyor = Surveyor(lines, guess, noise, size, precision)

@@ -24,8 +24,6 @@ class Scale:
     units
         The distances over which the variables change the functions equally, as powers of two. Steps
         are measured in ``‖s / units‖``. It is None while the user's own units will do.
-    ceiling
-        Probes move a variable by at most this or its own size, whichever is larger.
     """
 
     def __init__(self, x0: Array, box: Box | None) -> None:
@@ -36,7 +34,7 @@ class Scale:
         # suggests small units. A start of zero or above 1 tells nothing, and gives 1.
         self.is_zero = x0 == 0
         self._start = self._floor = np.minimum(np.abs(x0), 1.0) + self.is_zero
-        self.ceiling = np.ones(x0.size)
+        self.n = x0.size
         # After a survey, the scale's fraction of |x|, which lets it grow with x.
         self._share: Array | None = None
         self.units: Array | None = None
@@ -105,12 +103,6 @@ class Scale:
         if self._box is not None:
             floor = np.minimum(floor, self._box.upper - self._box.lower)
         return np.maximum(lengths, floor)
-
-    def widen(self, axes: Array, length: float) -> None:
-        """Raise the scale and the ceiling of the variables `axes` to a `length` above 1."""
-        if length > 1 and axes.size:
-            self._floor = self._floor.copy()
-            self.ceiling[axes] = self._floor[axes] = length
 
     def adopt(self, x: Array, lengths: Array, units: Array) -> bool:
         """Take what a survey at `x` found. Return whether that differs much from before."""

@@ -29,7 +29,6 @@ class Finding(Enum):
     FINAL = auto()  # No other stage could change the verdict.
     KINK = auto()
     WALL = auto()  # The values jump, or are not finite, beside the point.
-    CLIMBED = auto()  # It is stationary, but higher than an earlier point.
     UNEXPLAINED = auto()  # The functions look sound, yet it is not shown to be a minimizer.
 
 
@@ -187,5 +186,5 @@ def _fault(state: State) -> Finding:
     if evidence.slope is Slope.CONTRADICTS or evidence.saddle is Saddle.BLOCKED:
         return Finding.FINAL
     if evidence.stationary and verdict.has_climbed(state):
-        return Finding.CLIMBED
+        return Finding.FINAL
     return Finding.UNEXPLAINED if evidence.shape in (None, Shape.SMOOTH) else Finding.WALL

@@ -157,21 +157,6 @@ class ConstrainedPlan(Plan):
             return NonsmoothSqp(self._shared, self._for_kinks())
         return None if self._run.state.halt in PAUSES else self.fallback(last)
 
-    def heavier_round(self, last: Stage) -> Stage | None:
-        """Try again from the best point, after a solution that is higher than a feasible start.
-
-        With a heavier penalty the steps stay nearer to the feasible set, and so below the start.
-        The attempt counts as several idle rounds, which allows for one more at most.
-        """
-        penalty = self._shared.penalty
-        penalty.forget()
-        penalty.weight *= 100
-        self._idle_rounds += 4
-        self._interiors_left = 0
-        if not self._has_rounds_left():
-            return None
-        return self._round(self._reachable(self._run.state.best))
-
     def after_escape(self, last: Stage) -> Stage:
         """SQP steps would lead straight back to the saddle point."""
         point = self._run.state.point
@@ -259,7 +244,6 @@ _ROWS: list[tuple[tuple[Kind, ...], tuple[Halt | Finding, ...], Callable[[Any, S
     ((Kind.RESTORATION,), (Halt.FEASIBLE,), _C.after_restoration),
     ((Kind.RESTORATION,), (Halt.LEAST_VIOLATION, Halt.STUCK_INFEASIBLE), _C.restoration_elsewhere),
     ((*_MOVING, Kind.NONSMOOTH_SQP), (Halt.RAN_AWAY,), _C.restoration_from_start),
-    (_MOVING, (Finding.CLIMBED,), _C.heavier_round),
     ((*_MOVING, Kind.RESTORATION), (Halt.ESCAPED,), _C.after_escape),
 ]
 TRANSITIONS = {

@@ -334,6 +334,6 @@ def test_a_model_notices_that_another_face_has_replaced_its_factor():
     whole = Factored(explicit(matrix), G, EUCLIDEAN, factors, None)
     length = whole.step(TrustRegion(1e9), 1e-3).norm
     Factored(explicit(matrix[1:, 1:]), G[1:], EUCLIDEAN, factors, None).step(TrustRegion(1e9), 1e-3)
-    assert whole.inverse() is None
-    term = TrustRegion(length / 2)
+    made, term = factors.made, TrustRegion(length / 2)
     assert whole.step(term, 1e-3).decrease == pytest.approx(-solve(matrix, G, term).fun, rel=0.02)
+    assert factors.made > made

@@ -12,7 +12,6 @@ from ...subproblem._models.direct import Line
 from ...subproblem._models.planner import SMALL
 from ..evidence import Saddle
 from ..run import NEXT_TO_NOTHING, Run
-from .bending import bent
 from .control import Control
 from .descending import Descending
 
@@ -39,14 +38,14 @@ class RegularizedSteps(Descending):
         self._beats_estimate = (
             _BEATS_ESTIMATE if self.objective.has_jac else _BEATS_ESTIMATE_FROM_VALUES
         )
-        self._previous: Point | None = None
+        self._has_moved = False
         # The values of f after the last three of 8, 16, 32… steps.
         self._next_partial_check, self._marks = 8, (math.nan, math.nan, math.nan)
 
     def restart(self, *, is_recalibrated: bool) -> None:
         super().restart(is_recalibrated=is_recalibrated)
         self.control.restart()
-        self._previous = None
+        self._has_moved = False
 
     def advance(self, point: Point) -> Point | Halt:
         second_order = self.second_order
@@ -56,16 +55,13 @@ class RegularizedSteps(Descending):
         for rejections in range(_MAX_REJECTIONS):
             if (
                 rejections == self.usual_rejections
-                and self._previous
+                and self._has_moved
                 and second_order.sharpen(point)
             ):
                 return self.advance(point)
             step = self._propose(point, model)
             if halt := self.screen(point, step, rejections):
                 return halt
-            # Empirical: bending pays only once a straight step has left the valley.
-            if rejections:
-                step = self._bent(point, model, step)
             if accepted := self._judge(point, self._evaluate(point, step), step):
                 return accepted
         return Halt.STALLED
@@ -125,15 +121,6 @@ class RegularizedSteps(Descending):
         step, self._radius = model.step(term, self.second_order.forcing), self.state.longest_step
         return step.scaled(self._radius / step.norm) if step.norm > self._radius else step
 
-    def _bent(self, point: Point, model: Model, step: Step) -> Step:
-        # An estimated Hessian fits the last step by construction, so it shows no third derivative.
-        if self._previous is None or self.control.is_global or self.second_order.source.is_estimate:
-            return step
-        # The correction lengthens a step by at most a half.
-        if 2 * step.norm > self._radius or (inverse := model.inverse()) is None:
-            return step
-        return bent(step, self._previous, point, self.second_order.factory(point).hessian, inverse)
-
     def _evaluate(self, point: Point, step: Step) -> Point:
         """Evaluate the trial point, unless rounding has spoilt the step."""
         if 0 <= step.decrease < math.inf and step.norm < math.inf:
@@ -152,7 +139,7 @@ class RegularizedSteps(Descending):
                 farthest, stretch = self._extended(point, trial, step)
             if self.objective.differentiate(farthest):
                 control.accept(step, ratio, stretch)
-                self.weight, self._previous = control.weight, point
+                self.weight, self._has_moved = control.weight, True
                 return farthest
             ratio = math.nan
         self.note_rejection(point, trial, predicted)

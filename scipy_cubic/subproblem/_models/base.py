@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._linalg.forms import Hessian
 from ..._linalg.metric import Metric
-from ..._linalg.vectors import Array, LinearMap, dot
+from ..._linalg.vectors import Array, dot
 from .._regularizers import Regularizer
 
 
@@ -73,10 +73,6 @@ class Model(ABC):
         `accuracy` is the relative residual to which an iterative model solves
         ``(H + λB) s = -g``. The norm may exceed the term's radius by the fraction `SLACK`.
         """
-
-    def inverse(self) -> LinearMap | None:
-        """Return a solver for about the last step's ``H + λB``, if the model has one at hand."""
-        return None
 
 
 # The relative error that a step's norm may have. Its length matters far less than its direction, so

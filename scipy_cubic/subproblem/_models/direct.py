@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._linalg.cholesky import Factorizer
-from ..._linalg.vectors import LinearMap, dot
+from ..._linalg.vectors import dot
 from .._regularizers import Regularizer
 from .._secular import ShiftedSystem, SmallDense
 from .base import SLACK, Model, Step
@@ -37,9 +37,6 @@ class Direct(Model):
         self._factorizer.count += system.factorizations - before
         slope = dot(system.g, s)
         return Step(s, length, multiplier, slope, -slope - multiplier * length * length)
-
-    def inverse(self) -> LinearMap | None:
-        return self._system.solve
 
 
 class Line(Model):

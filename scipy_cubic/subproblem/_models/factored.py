@@ -11,7 +11,7 @@ from ..._linalg import costs
 from ..._linalg.cholesky import Factorizer
 from ..._linalg.forms import Explicit, Hessian
 from ..._linalg.metric import Metric
-from ..._linalg.vectors import Array, Breakdown, LinearMap, dot
+from ..._linalg.vectors import Array, Breakdown, dot
 from .._regularizers import Regularizer
 from .base import CLEARANCE, Model, Step
 from .subspace import Subspace
@@ -161,9 +161,6 @@ class Factored(Preconditioning, Model):
         else:
             return self.subspace.current_step(is_solved=False)
         return self.subspace.current_step()
-
-    def inverse(self) -> LinearMap | None:
-        return self._factors.latest if self._is_current else None
 
     def _next_shift(self) -> float:
         """Return the subspace's multiplier, kept safely beyond what is known of the pole."""

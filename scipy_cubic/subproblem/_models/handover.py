@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-from ..._linalg.vectors import LinearMap
 from .._regularizers import Regularizer
 from .base import Model, Step
 
@@ -25,6 +24,3 @@ class Handover(Model):
             del self._attempt  # Its basis may be most of the memory in use.
             self._successor = self._make_successor()
         return self._successor.step(term, accuracy)
-
-    def inverse(self) -> LinearMap | None:
-        return self._successor.inverse() if self._successor else None

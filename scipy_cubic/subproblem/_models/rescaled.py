@@ -7,7 +7,7 @@ from scipy import sparse
 from ..._linalg import curvature
 from ..._linalg.forms import Explicit, Hessian, explicit
 from ..._linalg.metric import EUCLIDEAN, Metric
-from ..._linalg.vectors import Array, LinearMap, norm
+from ..._linalg.vectors import Array, norm
 from .._regularizers import Regularizer
 from .base import Model, Step
 from .factory import ModelFactory
@@ -75,8 +75,3 @@ class _Rescaled(Model):
     def step(self, term: Regularizer, accuracy: float) -> Step:
         step = self._model.step(term, accuracy)
         return step.with_vector(step.s * self._units)
-
-    def inverse(self) -> LinearMap | None:
-        solve = self._model.inverse()
-        units = self._units
-        return None if solve is None else lambda b: units * solve(units * b)

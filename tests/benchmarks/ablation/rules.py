@@ -19,7 +19,6 @@ def _second(first, second, *others):
 
 # Each has the name to replace, its replacement, and the suites on which the rule acts.
 RULES = {
-    "bending": (f"{_STAGES}.bending._ALIGNED", math.inf, "small"),
     "doubling": (f"{_STAGES}.regularized._MAX_DOUBLINGS", 0, "small"),
     "resting variables": (f"{_STAGES}.regularized._RESTING", 0.0, "large"),
     "new Hessian after rejections": (
