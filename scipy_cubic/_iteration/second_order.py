@@ -217,9 +217,6 @@ class SecondOrder:
             self._hand_on()
         elif self.last_step and self._watch.is_suspicious(old, new, self.last_step):
             self.verify(old)
-        if self.planner.secants:
-            units = 1.0 if self.units is None else self.units
-            self.planner.secants.add((new.x - old.x) / units, (new.g - old.g) * units)
         # Only an iterative solve has a forcing term.
         if self._point is old and type(self._model) is not Direct and self._problem.options.inexact:
             # The forcing term falls with the gradient's own rate, which makes convergence

@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.optimize import minimize
 from scipy.sparse.linalg import splu
+from scipy_cubic.subproblem._models.conjugate import ConjugateGradients
 
 from scipy_cubic import arc
 from scipy_cubic._derivatives.objective import Objective
@@ -15,9 +16,7 @@ from scipy_cubic._linalg.metric import EUCLIDEAN, as_metric
 from scipy_cubic._linalg.secants import Secants
 from scipy_cubic._problem.problem import read_problem
 from scipy_cubic.subproblem import Cubic, Power, TrustRegion, solve
-from scipy_cubic.subproblem._models import factory
 from scipy_cubic.subproblem._models.base import SLACK
-from scipy_cubic.subproblem._models.conjugate import ConjugateGradients
 from scipy_cubic.subproblem._models.factored import Factored, Factors
 from scipy_cubic.subproblem._models.factory import ModelFactory
 from scipy_cubic.subproblem._models.krylov import Krylov
@@ -230,24 +229,6 @@ def test_an_old_factor_puts_off_a_dear_recovery():
     assert result.nhev < 3 * n
 
 
-def test_earlier_steps_precondition_products(monkeypatch):
-    weights = np.arange(1.0, 2001)
-    arguments = {
-        "fun": lambda x: (weights @ x**2) ** 2,
-        "x0": np.ones(weights.size),
-        "jac": lambda x: 4 * (weights @ x**2) * weights * x,
-        "hessp": lambda x, v: 4 * weights * ((weights @ x**2) * v + 2 * (weights * x) @ v * x),
-        "method": arc,
-        "options": {"gtol": 1e-8, "discover": False},
-    }
-    helped = minimize(**arguments)
-    monkeypatch.setattr(factory, "REORTHOGONALIZE_UP_TO", np.inf)
-    plain = minimize(**arguments)
-    assert helped.success and plain.success
-    assert np.linalg.norm(arguments["jac"](helped.x)) <= 1e-8
-    assert helped.nhev < 0.8 * plain.nhev
-
-
 def separable_products(value, slope, curvature, x0):
     return {
         "fun": lambda x: value(x).sum(),
@@ -258,7 +239,7 @@ def separable_products(value, slope, curvature, x0):
     }
 
 
-def test_preconditioned_steps_give_way_far_from_a_quadratic():
+def test_products_converge_far_from_a_quadratic():
     units = 10 ** np.random.default_rng(2).uniform(-2, 2, 500)
     weights = np.logspace(0, 3, units.size)
     arguments = separable_products(

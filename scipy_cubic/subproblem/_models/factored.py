@@ -9,7 +9,7 @@ import math
 
 from ..._linalg import costs
 from ..._linalg.cholesky import Factorizer
-from ..._linalg.forms import Explicit, Hessian
+from ..._linalg.forms import Explicit
 from ..._linalg.metric import Metric
 from ..._linalg.vectors import Array, Breakdown, dot
 from .._regularizers import Regularizer
@@ -19,7 +19,7 @@ from .subspace import Subspace
 _MAX_FACTORIZATIONS = 8
 _MAX_FAILURES = 200
 # An old factor is tried only if a new one costs more iterations than this.
-LEAST_BUDGET = 2
+_LEAST_BUDGET = 2
 # Empirical: the largest relative error of a step, in the norm of ``H + λB``, that does not make the
 # run longer. It is measured before the last vector is added to the subspace.
 _LOOSEST = 0.1
@@ -40,43 +40,41 @@ class Factors(Factorizer):
         self.decay = 0.5
         # Whether the factor has stopped paying as a preconditioner for later Hessians.
         self.is_stale = False
-        # The work of the latest factorization and of a solve with it, in the unit of `costs`.
-        self.latest_cost = math.inf, math.inf
 
     def is_of_use(self, n: int) -> bool:
         """Tell whether the latest factor is worth trying on a later Hessian of order `n`."""
         return self.latest is not None and self.size == n and not self.is_stale
 
 
-class Preconditioning:
+class Factored(Model):
     """Grows a subspace with the latest factor of ``H + shift * B`` as the preconditioner.
 
-    The factor may be an earlier Hessian's, or have the wrong shift. A new one would cost `budget`
-    iterations.
+    The factor may be an earlier Hessian's, or have the wrong shift. A new one is made, at the
+    subspace's multiplier, once more iterations would cost more.
     """
 
     def __init__(
-        self, hessian: Hessian, g: Array, metric: Metric, factors: Factors, budget: float
+        self, hessian: Explicit, g: Array, metric: Metric, factors: Factors, start: Array | None
     ) -> None:
         self.subspace = Subspace(hessian, g, metric)
+        self._hessian = hessian
         self._g = g
         self._metric = metric
         self._factors = factors
-        self._budget = budget
+        factorization, solve = factors.cost(hessian)
+        iteration = costs.subspace_iteration(hessian.n, solve, costs.product(hessian))
+        self._budget = min(factorization / iteration, 20.0)  # The iterations that a factor costs.
         self._factorized_at = -1
         self._too_small = -1.0  # The largest shift that failed for this Hessian.
+        if start is not None:
+            self.subspace.add(start.copy())
 
     @property
     def _is_current(self) -> bool:
         """Whether this object made the latest factor, which models on other faces may replace."""
         return self._factorized_at == self._factors.made and self._factors.latest is not None
 
-    def start(self, term: Regularizer) -> None:
-        if not self.subspace.size:
-            self.subspace.add(self._metric.solve(self._g).copy())
-        self.subspace.minimize(term, clearance=CLEARANCE)
-
-    def converge(self, term: Regularizer, accuracy: float) -> bool:
+    def _converge(self, term: Regularizer, accuracy: float) -> bool:
         """Iterate with the latest factor, for as long as that beats making a new one.
 
         Return whether the step has reached `accuracy`. Give up early if, at the rate of convergence
@@ -131,29 +129,16 @@ class Preconditioning:
         is_below = self._is_current and self._factors.shift <= subspace.multiplier
         return is_below and held <= 0.01 * subspace.decrease
 
-
-class Factored(Preconditioning, Model):
-    """Factorizes anew, at the subspace's multiplier, once more iterations would cost more."""
-
-    def __init__(
-        self, hessian: Explicit, g: Array, metric: Metric, factors: Factors, start: Array | None
-    ) -> None:
-        self._hessian = hessian
-        self._cost = factors.cost(hessian)
-        factorization, solve = self._cost
-        iteration = costs.subspace_iteration(hessian.n, solve, costs.product(hessian))
-        super().__init__(hessian, g, metric, factors, min(factorization / iteration, 20.0))
-        if start is not None:
-            self.subspace.add(start.copy())
-
     def step(self, term: Regularizer, accuracy: float) -> Step:
         factors = self._factors
-        self.start(term)
-        may_reuse = self._budget > LEAST_BUDGET and factors.is_of_use(self._hessian.n)
+        if not self.subspace.size:
+            self.subspace.add(self._metric.solve(self._g).copy())
+        self.subspace.minimize(term, clearance=CLEARANCE)
+        may_reuse = self._budget > _LEAST_BUDGET and factors.is_of_use(self._hessian.n)
         if not (self._is_current or may_reuse):
             self._factorize(term)
         for _ in range(_MAX_FACTORIZATIONS):
-            if self.converge(term, accuracy):
+            if self._converge(term, accuracy):
                 break
             if self._is_current and factors.shift / 2 <= self._next_shift() <= 2 * factors.shift:
                 break  # The factor is as good as it can be, so rounding is what remains.
@@ -190,7 +175,6 @@ class Factored(Preconditioning, Model):
                     factors.safe_shift = min(factors.safe_shift, shift) * factors.decay
                     factors.decay /= 2
                 factors.made += 1
-                factors.latest_cost = self._cost
                 self._factorized_at = factors.made
                 return
             self._too_small = shift

@@ -5,15 +5,13 @@ from functools import cached_property, partial
 
 from ..._linalg import curvature
 from ..._linalg.forms import Dense, Explicit, Hessian, LowRank, Products, Sparse
-from ..._linalg.lanczos import REORTHOGONALIZE_UP_TO
 from ..._linalg.metric import EUCLIDEAN, Metric
 from ..._linalg.vectors import EPS, Array, LinearMap, generic_direction
 from .._regularizers import Regularizer
 from .._secular import SmallDense
 from .base import CLEARANCE, Model, Step
-from .conjugate import ConjugateGradients
 from .direct import Direct
-from .factored import LEAST_BUDGET, Factored, Preconditioning
+from .factored import Factored
 from .handover import Attempt, Handover
 from .krylov import Krylov
 from .planner import SMALL, Planner
@@ -68,8 +66,6 @@ class ModelFactory:
         start = self._abandoned
         self._abandoned = None
         if planner.discovery and self._is_recoverable() and planner.recovery_pays():
-            if free is None and (attempt := self._with_old_factor(g)):
-                return Handover(attempt, partial(self.model, g))
             self._discover()
         hessian, metric = (self.hessian, self.metric) if free is None else self.on(free)
         if self.preconditioner and (inverse := self.preconditioner_on(free)):
@@ -146,35 +142,22 @@ class ModelFactory:
         Recovery is tried whenever the steps have taken as many products as it is expected to.
         """
         planner = self.planner
-        krylov = self._krylov(hessian, g, metric)
-        proposed = 0.0
+        krylov = Krylov(
+            hessian, g, metric, planner.product_limit(g.size), lambda: self._gradient_rounding
+        )
 
         def attempt(term: Regularizer, accuracy: float) -> Step | None:
-            nonlocal proposed
-            if term.radius < proposed:  # The last step was rejected.
-                planner.pause_secants()
             while True:
                 before = krylov.size
                 budget = planner.products_before_discovery(self.hessian)
                 if krylov.converge(term, accuracy, before + budget):
                     planner.record_krylov(krylov.size - before, krylov.size)
-                    proposed = (step := krylov.current_step()).norm
-                    return step
+                    return krylov.current_step()
                 planner.record_krylov(krylov.size - before, max(krylov.size, budget) + 1)
                 if self._discover():
                     return None
 
         return attempt
-
-    def _krylov(self, hessian: Hessian, g: Array, metric: Metric) -> Krylov | ConjugateGradients:
-        """Precondition with the last steps' curvature, if possible (Morales and Nocedal, 2000)."""
-        planner = self.planner
-        limit = self.planner.product_limit(g.size)
-        # On fewer variables, an orthogonal basis ends within n products, which is worth more.
-        is_apt = hessian is self.hessian and metric is EUCLIDEAN and g.size > REORTHOGONALIZE_UP_TO
-        if is_apt and (inverse := planner.secant_inverse(g.size)):
-            return ConjugateGradients(hessian, g, inverse, limit, lambda: self._gradient_rounding)
-        return Krylov(hessian, g, metric, limit, lambda: self._gradient_rounding)
 
     @cached_property
     def _gradient_rounding(self) -> float:
@@ -182,24 +165,6 @@ class ModelFactory:
         if (x := self.planner.x) is None or not x.any():
             return 0.0
         return 4 * EPS * self.metric.dual_norm(self.hessian.dot(x * generic_direction(x.size)))
-
-    def _with_old_factor(self, g: Array) -> Attempt | None:
-        """Return steps that an earlier Hessian's factor preconditions, to put off a recovery."""
-        planner = self.planner
-        budget = self.planner.iterations_before_recovery(g.size)
-        if budget <= LEAST_BUDGET:
-            return None
-        steps = Preconditioning(self.hessian, g, self.metric, planner.factors, budget)
-
-        def attempt(term: Regularizer, accuracy: float) -> Step | None:
-            steps.start(term)
-            if steps.converge(term, accuracy):
-                return steps.subspace.current_step()
-            planner.factors.is_stale = True
-            self._abandoned = steps.subspace.current_step().s
-            return None
-
-        return attempt
 
     def has_cheap_entries(self, products: int) -> bool:
         """Look for a structure, and tell whether it gives the entries for so few `products`."""

@@ -16,8 +16,7 @@ import numpy as np
 from ..._linalg import costs
 from ..._linalg.discovery import Discovery
 from ..._linalg.forms import Explicit, Hessian, LowRank, explicit
-from ..._linalg.secants import Secants
-from ..._linalg.vectors import Array, LinearMap
+from ..._linalg.vectors import Array
 from .factored import Factors
 
 # Empirical: up to this order a factorization takes less time than a subspace iteration.
@@ -28,11 +27,6 @@ _EXACTNESS = 2.0
 # About the products of a first guess at the pattern. Until the Krylov steps have taken this many,
 # no `Discovery` is set up.
 _FIRST_DISCOVERY = 20
-_MOST_ITERATIONS_ON_OLD_FACTOR = 100
-# Empirical: how many earlier steps make up the limited-memory BFGS preconditioner, and for how many
-# steps it is left out after the first rejection.
-_SECANTS = 8
-_FIRST_PAUSE = 16
 
 
 class Planner:
@@ -40,8 +34,6 @@ class Planner:
 
     Attributes
     ----------
-    secants
-        The last steps of a run that has products only, once there is a use for them.
     x
         The present point, whose rounding limits how well a step by products is worth solving.
     path
@@ -61,34 +53,15 @@ class Planner:
         self._max_products = max_products
         self.factors = Factors()
         self.discovery: Discovery | None = None
-        self.secants: Secants | None = None
         self.path = "none"
         self.x: Array | None = None
         # Products in the last Krylov step, and in all of them since discovery was last tried.
         self._krylov_need = self._krylov_spent = 0.0
-        self._pause = 0
-        self._next_pause = _FIRST_PAUSE
 
     def forget(self) -> None:
         """Drop what was learnt of Hessians that later ones will not resemble."""
-        self.discovery = self.secants = self.factors.latest = None
+        self.discovery = self.factors.latest = None
         self.factors.safe_shift = 0.0
-
-    def secant_inverse(self, n: int) -> LinearMap | None:
-        """Return the estimate that is to precondition one step, if there is one."""
-        self.secants = self.secants or Secants(n, _SECANTS)
-        self._pause = max(self._pause - 1, 0)
-        return self.secants.solve if self.secants.count and not self._pause else None
-
-    def pause_secants(self) -> None:
-        """Use plain Lanczos steps for a while, and for twice as long at each further call.
-
-        They do much better where f is far from a quadratic. A Lanczos step that is cut short moves
-        little along directions of low curvature, in which the model is least reliable.
-        """
-        if not self._pause:
-            self._pause = self._next_pause + 1
-            self._next_pause = 2 * self._next_pause
 
     def product_limit(self, n: int) -> int:
         return self._max_products or 10 * n + 50
@@ -125,17 +98,6 @@ class Planner:
             return False
         return self.discovery.expected_products <= _EXACTNESS * self._krylov_need
 
-    def iterations_before_recovery(self, n: int) -> float:
-        """Return the iterations with the latest factor that cost as much as a new one would."""
-        if self.discovery is None or not self.factors.is_of_use(n):
-            return 0.0
-        (factorization, solve) = self.factors.latest_cost
-        product = costs.user_product(n)
-        # Assembling the matrix costs about as much as its products.
-        renewal = factorization + 2 * self.discovery.expected_products * product
-        iterations = renewal / costs.subspace_iteration(n, solve, product)
-        return min(iterations, _MOST_ITERATIONS_ON_OLD_FACTOR)
-
     def discover(self, products: Hessian) -> Explicit | None:
         """Return the verified entries of a Hessian, if they can be had for their cost."""
         if self.discovery is None:
@@ -148,5 +110,4 @@ class Planner:
         hessian = explicit(matrix)
         hessian.precision = products.precision
         hessian.interrupt = self.interrupt
-        self.secants = None
         return hessian
