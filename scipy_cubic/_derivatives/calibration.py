@@ -53,9 +53,9 @@ class Calibration:
         # Beside difference gradients a survey is cheap, so it needs less of a reason.
         is_uneven = is_small and self._scale.is_uneven(None if objective.differences else point.g)
         # A survey would take unknown noise for a tiny scale.
-        for each in self.functions if (is_doubtful or is_uneven) and is_ordinary else ():
+        for each in self.functions if is_doubtful or is_uneven else ():
             if not each.differences:
-                each.measure_widely(point)
+                (each.measure_widely if is_ordinary else each.measure_noise)(point)
         if objective.is_constant or not (is_doubtful or is_uneven):
             return False
         return self.survey(point, is_uneven=is_uneven)

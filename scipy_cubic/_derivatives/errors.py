@@ -151,32 +151,31 @@ class Errors:
             return has_changed or self.jac_error > 3 * before
         return has_changed or self.jac_error > 3 * before or self._admit_jump(iterate)
 
-    def explain(self, function: Function, point: Point, floor: Array) -> bool:
-        """Tell whether each entry of the residual is below `floor` or below its own error."""
-        if (np.abs(point.residual) <= floor).all():
-            return True
-        if self.are_known_to_explain(point) is None and self.bias is not None:
+    def measure_gradient(self, function: Function, point: Point) -> None:
+        """Measure the errors of the gradient alone, unless they are known near `point`."""
+        if not self._is_near(point.x) and self.bias is not None:
             self.measure(function, point, 0)
-        if self.are_known_to_explain(point) is None and (
+        if not self._is_near(point.x) and (
             table := _gradient_table(self._functions, function, point)
         ):
             self._take(function, point, table)
-        return bool(self.are_known_to_explain(point, floor))
 
-    def are_known_to_explain(self, point: Point, floor: Array | float = 0.0) -> bool | None:
-        """Answer as `explain` does, but without any call: None if nothing was measured nearby."""
-        if self._floor is None or not self._is_near(point.x):
+    def floor_at(self, x: Array) -> Array | float:
+        """Return how large each entry of the gradient can be from errors measured near `x`."""
+        return self._floor if self._floor is not None and self._is_near(x) else 0.0
+
+    def are_known_to_explain(self, point: Point) -> bool | None:
+        """Tell whether the residual is within those errors, or None if none were measured."""
+        if not self._is_near(point.x):
             return None
-        return bool((np.abs(point.residual) <= np.maximum(self._floor, floor)).all())
+        return bool((np.abs(point.residual) <= self.floor_at(point.x)).all())
 
     def of_jac(self, x: Array) -> Array | float:
         """Return how large each entry of the gradient at `x` can be from the errors of jac alone.
 
         That is zero if they are only rounding errors, or were not measured near `x`.
         """
-        if self._floor is None or not (self.jac_error and self._is_near(x)):
-            return 0.0
-        return self._floor
+        return self.floor_at(x) if self.jac_error else 0.0
 
     def bias_along(self, s: Array) -> float:
         """Return how much the change of f over the move `s` may differ from what jac says."""

@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -25,6 +25,8 @@ from .objective import Function
 from .point import Point
 from .products import DifferenceProducts
 
+_Value = TypeVar("_Value")
+
 
 class Source(ABC):
     """Gives the Hessian at accepted points.
@@ -39,9 +41,12 @@ class Source(ABC):
         The pairs of a limited-memory estimate, whose steps need no Hessian.
     is_estimate
         The Hessian is a quasi-Newton one, so its steps say little of the distance to a minimizer.
+    cut_short_at
+        The directions in which an estimate was measured, if the budget left others out.
     """
 
     is_supplied = is_estimate = False
+    cut_short_at = 0
     owner = "from hess or hessp"
     secants: Secants | None = None
 
@@ -90,18 +95,24 @@ class SuppliedMatrix(Source):
 
     is_supplied = True
 
-    def __init__(self, hess: UserFunction, name: str = "the value of hess") -> None:
+    def __init__(
+        self, hess: UserFunction, objective: Function, name: str = "the value of hess"
+    ) -> None:
+        self._objective = objective
         self._function = hess
         self._name = name
         self._copier = SparseCopier(is_symmetric=True)
 
     def at(self, point: Point, *weights: Array) -> Hessian:
         """Return a copy, since the user's next call may write to the same buffer."""
-        value = self._function(point.x, *weights)
-        n = point.x.size
-        name = self._name
-        hessian = as_hessian(value, n, name, copy=self._copier, error=SuppliedNotFiniteError)
-        if self._function.calls == 1 and (fault := asymmetry(hessian, triangles_only=True)):
+        is_first, name = not self._function.calls, self._name
+
+        def evaluate(x: Array) -> Hessian:
+            value = self._function(x, *(each.copy() for each in weights))
+            return as_hessian(value, x.size, name, copy=self._copier, error=SuppliedNotFiniteError)
+
+        hessian = _finite_at(evaluate, point.x, self._objective)
+        if is_first and (fault := asymmetry(hessian, triangles_only=True)):
             raise ValueError(f"{name[0].upper()}{name[1:]} {fault}.")
         return hessian
 
@@ -111,27 +122,44 @@ class SuppliedProducts(Source):
 
     is_supplied = True
 
-    def __init__(self, hessp: UserFunction) -> None:
+    def __init__(self, hessp: UserFunction, objective: Function) -> None:
         self._function = hessp
+        self._objective = objective
 
     def at(self, point: Point) -> Hessian:
-        return _UserProducts(self._function, point.x)
+        return _UserProducts(self._function, point.x, self._objective)
 
 
 class _UserProducts(Hessian):
-    def __init__(self, hessp: UserFunction, x: Array) -> None:
+    def __init__(self, hessp: UserFunction, x: Array, objective: Function) -> None:
+        self._objective = objective
         self.n = x.size
         self._hessp = hessp
         self._x = x
 
     def _dot(self, v: Array) -> Array:
-        return self._checked(self._hessp(self._x, v.copy()))
+        def evaluate(x: Array) -> Array:
+            product = self._checked(self._hessp(x, v.copy()))
+            self._x = x
+            return product
+
+        return _finite_at(evaluate, self._x, self._objective)
 
     def dot_each(self, vectors: Iterable[Array]) -> Iterable[Array]:
         return map(self._checked, self._hessp.each(((self._x, v.copy()) for v in vectors), self.n))
 
     def _checked(self, value: Any) -> Array:
         return finite_vector(value, self.n, "the value of hessp", SuppliedNotFiniteError)
+
+
+def _finite_at(evaluate: Callable[[Array], _Value], x: Array, objective: Function) -> _Value:
+    """Evaluate at `x` or, if that is not finite, just inside the bounds that `x` is on."""
+    try:
+        return evaluate(x)
+    except SuppliedNotFiniteError:
+        if (inside := objective.just_inside(x)) is None:
+            raise
+    return evaluate(inside)
 
 
 class Differenced(Source):

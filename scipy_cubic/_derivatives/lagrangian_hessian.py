@@ -44,7 +44,9 @@ class LagrangianHessian(Source):
     ) -> None:
         self._program, self._objective, self._rng = program, objective, rng
         self._supplied = [
-            SuppliedMatrix(block.hess, f"the value of hess in {block.name}") if block.hess else None
+            SuppliedMatrix(block.hess, program.objective, f"the value of hess in {block.name}")
+            if block.hess
+            else None
             for block in program.constraints.blocks
         ]
         self._has_objective, self._trusts_user = not objective.is_estimate, True
@@ -79,10 +81,6 @@ class LagrangianHessian(Source):
     def has_estimates(self) -> bool:
         return self._estimates is not None
 
-    @property
-    def cut_short_at(self) -> int:
-        return 0 if self._estimates is None else self._estimates.cut_short_at
-
     def observe(self, old: Point, new: Point) -> None:
         if self._estimates is not None:
             self._estimates.observe(old, new)
@@ -97,6 +95,7 @@ class LagrangianHessian(Source):
         elif not self._estimates.measure(point, rows, limit):
             return False
         self._latest = None
+        self.cut_short_at = self._estimates.cut_short_at if self._estimates else 0
         return True
 
     def supplied_part(self, point: Point) -> tuple[Function, Point, Hessian] | None:

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -71,6 +72,9 @@ class Merit(Function, Values):
 
     def at(self, x: Array) -> MeritPoint:
         return self.point(self._program.probe(x))
+
+    def far_afield(self) -> AbstractContextManager:
+        return self._program.problem.objective.far_afield()
 
     def at_each(self, points: Iterable[Array]) -> Iterator[float]:
         return (self.at(x).f for x in points)

@@ -3,10 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from itertools import tee
 
 import numpy as np
 
-from .._linalg.vectors import Array, norm
+from .._linalg.vectors import Array, all_finite, norm
 from .._problem.functions import Values
 from .._problem.problem import Problem
 from .calibration import Calibration
@@ -79,6 +80,16 @@ class Function(ABC):
         if self.projection is not None:
             return self.projection(x)
         return x if self.box is None else self.box.clip(x)
+
+    def just_inside(self, x: Array) -> Array | None:
+        """Return `x` a few last digits inside the bounds that it is on, or None if it is on none.
+
+        A derivative that is infinite at a bound, as that of √x is, is taken there instead.
+        """
+        if self.box is None:
+            return None
+        s = self.box.inward(x, 16 * self.precision * self.scale.size(x))
+        return x + s if s.any() else None
 
     def step_from(self, point: Point, s: Array) -> Point:
         """Evaluate at ``point.x + s``, or at the nearest feasible point."""
@@ -162,10 +173,28 @@ class Objective(Function):
 
     def gradient(self, x: Array, point: Point | None = None) -> Array:
         if (derivative := self.sampled.derivative) is None:
-            return self._user.gradient(x)
+            g = self._user.gradient(x)
+            return g if self.box is None else self._finite(x, g)
         if not math.isfinite(f := self._user.value(x) if point is None else point.f):
             return np.full(self.n, math.nan)
         return derivative.at(x, np.array([f]))[0]
 
     def gradients(self, points: Iterable[Array]) -> Iterator[Array]:
-        return self._user.gradients(points) if self.has_jac else super().gradients(points)
+        if not self.has_jac:
+            return super().gradients(points)
+        if self.box is None:
+            return self._user.gradients(points)
+        points, copies = tee(points)
+        return (
+            self._finite(x, g) for g, x in zip(self._user.gradients(points), copies, strict=True)
+        )
+
+    def _finite(self, x: Array, g: Array) -> Array:
+        """Replace the entries that are not finite on a bound by their values just inside.
+
+        An infinite slope down into the box is kept, so that no step ends at such a point.
+        """
+        if np.iscomplexobj(g) or all_finite(g) or (inside := self.just_inside(x)) is None:
+            return g
+        falls_inward = np.isinf(g) & (g * (inside - x) < 0)
+        return np.where(np.isfinite(g) | falls_inward, g, self._user.gradient(inside))

@@ -28,8 +28,6 @@ class Point:
         The largest of those, once the point has multipliers.
     is_feasible
         Whether a relative change of x by 1e-8 explains each violation.
-    drift
-        The last part of the step to this point, if that part was long and gained next to nothing.
     """
 
     g: Array
@@ -41,7 +39,6 @@ class Point:
     jacobian: Any = None
     violation = gap = 0.0
     is_feasible = True
-    drift: Array | None = None
 
     def __init__(self, x: Array, f: float) -> None:
         self.x, self.f = x, f

@@ -22,6 +22,8 @@ from .sampled import DENSE_LIMIT, Sampled
 
 # The relative change of x that may explain a violation, where points are only being ranked.
 NEARLY_FEASIBLE = 1e-8
+# A violation above this, relative to x, is not worth a measurement of the noise.
+NOISIEST = 1e-5
 # Empirical: up to this size, a sparse Jacobian costs more in calls than it saves in arithmetic.
 _DENSE_ENTRIES = 30_000
 # Empirical: on a longer move, relative to x, even a smooth function may rise like a wall.
@@ -149,17 +151,23 @@ class Program:
 
     def block_jacobian(self, index: int, x: Array, values: Array | None = None) -> Any:
         block, derivative = self.constraints.blocks[index], self.sampled[index].derivative
-        if derivative is None:
-            return block.jacobian(x)
-        return derivative.at(x, block.values(x) if values is None else values)
+        if derivative is not None:
+            return derivative.at(x, block.values(x) if values is None else values)
+        jacobian = block.jacobian(x)
+        if self.box is None or not block.fun or has_finite_entries(jacobian):
+            return jacobian
+        inside = self.objective.just_inside(x)
+        return jacobian if inside is None else block.jacobian(inside)
 
-    def with_multipliers(self, point: Point, y: Array, residual: Array | None = None) -> Point:
+    def with_multipliers(
+        self, point: Point, y: Array, residual: Array | None = None, near: Array | None = None
+    ) -> Point:
         """Return a copy of a differentiated point, with the multipliers `y` and its residuals."""
         point = point.copy()
         if residual is None:
             residual = point.g + self.forces(y, point.jacobian)
             if self.box is not None:
-                residual = self.box.projected_gradient(point.x, residual)
+                residual = self.box.projected_gradient(point.x, residual, near)
         point.y, point.residual, point.optimality = y, residual, norm(residual)
         if y.size:
             point.gaps = self.constraints.gaps(point.c, y, point.violations)
@@ -201,10 +209,20 @@ class Program:
         ]
         return (bands[0] if len(bands) == 1 else np.concatenate([[], *bands])) / 2
 
+    def row_tolerance(self, point: Point, tolerance: float) -> Array:
+        """Return what each row's noise, and a relative change of x by `tolerance`, can explain."""
+        return tolerance * self.row_sizes(point) + self.row_noise(point)
+
     def is_within(self, point: Point, distances: Array, tolerance: float) -> bool:
-        """Tell whether a relative change of x by `tolerance` explains each row's distance."""
-        beyond = distances - tolerance * self.row_sizes(point)
-        return np.count_nonzero(beyond <= self.row_noise(point)) == beyond.size
+        is_within = distances <= self.row_tolerance(point, tolerance)
+        return np.count_nonzero(is_within) == is_within.size
+
+    def is_within_noise(self, point: Point, distances: Array, tolerance: float) -> bool:
+        """Answer as `is_within` does, but first measure the rows' noise if that may decide."""
+        if self.is_within(point, distances, NOISIEST) > self.is_within(point, distances, tolerance):
+            for each in self.sampled:
+                each.measure_widely(point)
+        return self.is_within(point, distances, tolerance)
 
     def is_feasible(self, point: Point, tolerance: float) -> bool:
         return self.is_within(point, point.violations, tolerance)

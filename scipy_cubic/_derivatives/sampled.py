@@ -26,6 +26,7 @@ ALWAYS_AFFORDABLE = 20
 _MAX_TURNS = 3
 # Below this share of a function's variation, noise hides no minimizer even along the axes.
 _HARMLESS = 1e-6
+_FAINT = 1e-12
 
 
 class Sampled:
@@ -102,7 +103,10 @@ class Sampled:
             return False
         table = self._tabulate(point, max(self._spacing / 10, 200 * self.function.precision))
         if table and self._spacing < WIDE:
-            self._spacing = table.spacing
+            # A tiny scale may be a wrong guess, so what the table was widened for it is left out.
+            self._spacing = table.spacing * largest(
+                self._scale(point.x) / np.maximum(np.abs(point.x), 1.0)
+            )
         return self._learn(point, table)
 
     def measure_widely(self, point: Point, table: Table | None = None) -> bool:
@@ -290,9 +294,13 @@ class Sampled:
         """
         if self.differences is None or not self.differences.is_fitted:
             return True
+        # Errors this faint, beside the run's gain or beside f's own variation, hide nothing.
+        deviation = self.deviation(point).item()
+        if deviation <= _FAINT * gain or self.differences.value_precision <= _FAINT:
+            return True
         is_blind = (self._last.shares > 0.03) & (self._last.intervals > self._last.lengths)
         may_bend = is_blind.any() or self.differences.conjugate is not None
-        return self._is_resolved and not (may_bend and self.deviation(point).item() > 2e-3 * gain)
+        return self._is_resolved and not (may_bend and deviation > 2e-3 * gain)
 
     def _along(
         self, point: Point, directions: Array | sparse.csr_array, first: Array | None

@@ -82,6 +82,10 @@ class Scale:
             return bool(is_small.any())
         return largest(g * is_small) > 3 * largest(g * ~is_small)
 
+    def is_stale(self, x: Array) -> bool:
+        """Tell whether a variable has shrunk far below the scale that it had at the last survey."""
+        return largest(self.reach(x) / np.maximum(np.abs(x), 1.0)) > ORDINARY
+
     def take_units(self, units: Array) -> None:
         self.units = np.exp2(np.round(np.log2(units)))
 

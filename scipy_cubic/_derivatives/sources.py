@@ -27,7 +27,7 @@ _SECANT_ENTRIES, _LEAST_MEMORY, _MOST_MEMORY = 200_000, 10, 40
 def objective_source(problem: Problem, objective: Function) -> Source:
     hess, options = problem.hess, problem.options
     if isinstance(hess, UserFunction):
-        return SuppliedMatrix(hess)
+        return SuppliedMatrix(hess, objective)
     if isinstance(hess, HessianUpdateStrategy):
         what = f"hess={type(hess).__name__}() with {objective.n:,} variables"
         refuse_if_too_large(32.0 * objective.n**2, what, "Leave hess out, or give hessp.")
@@ -35,7 +35,9 @@ def objective_source(problem: Problem, objective: Function) -> Source:
     if isinstance(hess, str):
         return _differenced(objective, options, hess)
     return (
-        SuppliedProducts(problem.hessp) if problem.hessp else own_approximation(objective, options)
+        SuppliedProducts(problem.hessp, objective)
+        if problem.hessp
+        else own_approximation(objective, options)
     )
 
 

@@ -10,7 +10,6 @@ from collections.abc import Callable
 import numpy as np
 
 from .._derivatives.point import Point
-from .._linalg.curvature import Effort
 from .._linalg.vectors import Array, dot, norm
 from .._problem.box import Box
 from ..subproblem._models.base import Model, Step
@@ -137,33 +136,3 @@ class _BoxStep:
 
     def height(self) -> float:
         return self.value
-
-
-def feasible_negative_curvature(
-    factory: ModelFactory, point: Point, box: Box, slack: float, effort: Effort
-) -> Array | None:
-    """Return a direction of negative curvature that no bound blocks, if one is found.
-
-    A variable may leave its bound if its gradient is at most `slack`. To decide whether such a
-    direction exists is NP-hard, so this is a heuristic. It finds a direction while ignoring those
-    bounds, and sets the entries that they block to zero. If the curvature is then no longer
-    negative, it fixes the blocked variables and tries again.
-    """
-    is_inside = (box.lower < point.x) & (point.x < box.upper)
-    is_pressed = box.blocks(point.x, -point.g) & (np.abs(point.g) > slack)
-    is_free = ~(box.is_fixed | is_pressed)
-    for attempt in range(4):
-        found = (
-            factory.negative_curvature(np.flatnonzero(is_free), effort) if is_free.any() else None
-        )
-        if found is None:
-            return None
-        direction = np.zeros(is_free.size)
-        direction[is_free] = found
-        direction *= -1.0 if dot(point.g, direction) > 0 else 1.0
-        clipped = [np.where(box.blocks(point.x, way), 0.0, way) for way in (direction, -direction)]
-        for way in clipped:
-            if dot(way, factory.hessian.dot(way)) < 0:
-                return way
-        is_free = is_inside if attempt == 2 else is_inside | (max(clipped, key=norm) != 0)
-    return None

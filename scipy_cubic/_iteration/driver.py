@@ -1,6 +1,6 @@
 """The one loop, which every method runs, with or without constraints.
 
-A stage moves until it halts. `certify` then finds out what the point is, the plan names the stage
+A stage moves until it halts. `review` then finds out what the point is, the plan names the stage
 to go on with, and if there is none, `verdict` says how the run has ended.
 """
 
@@ -10,9 +10,9 @@ from .._derivatives.point import Point
 from .._linalg.convert import NotFiniteError
 from .._linalg.vectors import Breakdown
 from .._problem.status import HANDOVERS, PAUSES, Halt
-from .certify import Finding, certify
 from .evidence import Evidence
 from .log import logger
+from .review import Finding, review
 from .run import Run
 from .stages.base import HaltAt, Stage
 from .verdict import Stop, verdict
@@ -79,10 +79,11 @@ class Driver:
         logger.debug("step %d, f = %.10g: %s", state.nit, state.point.f, halt)
         if halt in HANDOVERS and not state.is_unbounded and self._switch(halt):
             return None
-        finding = certify(self.run, self.stage)
+        finding = review(self.run, self.stage)
         logger.debug("    so: %s", finding)
         if isinstance(finding, Point):
             if state.nit < state.maxiter:
+                self.run.second_order.last_step = None
                 point = self._move_to(finding)
                 self._switch(Halt.ESCAPED)
                 return point

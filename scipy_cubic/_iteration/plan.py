@@ -1,6 +1,6 @@
 """Which stage follows which. `TRANSITIONS`, at the end of this file, is the whole table.
 
-A stage stops either with a `Halt` of its own, or on a `Finding` of `certify`. Without general
+A stage stops either with a `Halt` of its own, or on a `Finding` of `review`. Without general
 constraints and without a Hessian, a run on more than a few variables starts with L-BFGS steps.
 """
 
@@ -13,11 +13,11 @@ from .._derivatives.merit import AugmentedLagrangian
 from .._derivatives.point import Point
 from .._linalg.vectors import norm
 from .._problem.status import PAUSES, Halt
-from .certify import Finding
 from .constrained import choice
 from .constrained.choice import Variant
 from .constrained.workspace import Workspace
 from .inner import InnerRun
+from .review import Finding
 from .run import Run
 from .stages.base import Kind, Stage
 from .stages.control import Radius
@@ -228,7 +228,7 @@ class ConstrainedPlan(Plan):
 
 _C = ConstrainedPlan
 _MOVING = Kind.SQP, Kind.INTERIOR, Kind.PENALTY
-_FAILED = Halt.HANDOVER, Finding.UNEXPLAINED, Finding.WALL
+_FAILED = Halt.HANDOVER, Finding.UNEXPLAINED
 
 # Each row has the kinds of stage, why they stopped, and what starts the next stage. That may
 # decline, and so does a pair that has no row: the run then ends.

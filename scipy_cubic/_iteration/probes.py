@@ -1,22 +1,80 @@
-"""Tests that take a few values of f near the current point, each to answer one question."""
+"""Tests of whether the functions are sound at the current point: smooth, and true to their jac.
+
+Each takes a few values, so its answer is kept in the state's `Evidence`.
+"""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
+from .._derivatives.merit import Lagrangian
 from .._derivatives.objective import Function
 from .._derivatives.point import Point
 from .._linalg.forms import Hessian
 from .._linalg.vectors import EPS, Array, dot, generic_direction, largest, norm
+from .._problem.status import PAUSES, Halt
 from .evidence import Shape, Slope
-from .state import State
+from .log import found
+from .run import Run
 
 _WIDENING = 4.0
-_BISECTIONS = 6
 
 
-def shape(function: Function, point: Point, variation: float, least: float) -> Shape:
+def shape(run: Run, width: float = 0.0) -> Shape:
+    """Tell whether the function is smooth, on a relative scale of at least this `width`."""
+    state, point, evidence = run.state, run.state.point, run.state.evidence
+    if evidence.shape is not None:
+        return evidence.shape
+    if state.halt in PAUSES:  # Steps that still gain cross a kink without landing on it.
+        width = min(largest((point.x - state.previous.x) / run.objective.scale(point.x)), 1e-3) / 4
+    if not (state.nit or point.c.size) and run.objective.sampled.is_constant_at(point):
+        evidence.shape = Shape.CONSTANT
+    else:
+        evidence.shape = _shape_of(*run.lagrangian(point), state.gain, width)
+    return found("shape", evidence.shape)
+
+
+def slope(run: Run) -> Slope:
+    """Compare the given gradient with the values a short way off."""
+    evidence, point = run.state.evidence, run.state.point
+    if evidence.slope is None:
+        has_hessian = run.options.check_curvature and run.program is None
+        hessian = (lambda: run.second_order.factory(point).hessian) if has_hessian else None
+        error = run.errors.of_jac(point.x)
+        evidence.slope = slope_of(*run.lagrangian(point), _size_of_f(run), hessian, error)
+    return found("slope", evidence.slope)
+
+
+def has_crossed_kink(run: Run) -> bool:
+    """Tell whether the step that showed a mismatch has crossed a kink.
+
+    Under constraints that is the last accepted step. Otherwise it was rejected, and the kink would
+    be beside the point.
+    """
+    if run.program is None:
+        return not run.state.noise_level and shape(run) is Shape.KINK
+    lagrangian, new = run.lagrangian(run.state.point)
+    assert isinstance(lagrangian, Lagrangian)
+    old = lagrangian.point(run.state.previous)
+    has_turned = lagrangian.differentiate(old) and _turns_abruptly(lagrangian, old, new)
+    return found("crossed a kink", has_turned)
+
+
+def _size_of_f(run: Run) -> float:
+    """Return the change of f that a short move must stay well below, if the scale is right."""
+    state, point = run.state, run.state.point
+    if run.options.gtol is not None and state.halt is not Halt.SLOW:
+        return np.inf
+    f, is_tiny = abs(point.f), np.abs(point.x) < 1e-4 * run.objective.scale(point.x)
+    # A free variable that has shrunk far below its scale may be in tiny units. Then the run's gain
+    # is no guide, unless the Newton step shows that f itself is going to zero.
+    has_collapsed = (is_tiny & (point.residual != 0)).any()
+    is_vanishing = f / 4 <= state.evidence.gain < math.inf
+    return f if has_collapsed and not is_vanishing else max(f, state.gain)
+
+
+def _shape_of(function: Function, point: Point, variation: float, least: float) -> Shape:
     """Return the shape at `point`.
 
     A second difference grows as the square of the interval on a smooth function, as the interval
@@ -50,7 +108,7 @@ def shape(function: Function, point: Point, variation: float, least: float) -> S
     return Shape.KINK if growth >= 2 else Shape.JUMP
 
 
-def crosses_kink(function: Function, old: Point, new: Point) -> bool:
+def _turns_abruptly(function: Function, old: Point, new: Point) -> bool:
     """Tell whether the slope turned abruptly within a short step, from two values along it.
 
     On a smooth function they lie on the cubic that matches the values and slopes at both ends.
@@ -72,100 +130,6 @@ def crosses_kink(function: Function, old: Point, new: Point) -> bool:
     return False
 
 
-def off_the_bounds(function: Function, point: Point, state: State) -> Point | None:
-    """Return a lower point, if variables that all but touch their bounds can be moved off them.
-
-    The curvature of x log(x) is 1e30 at x = 1e-30, so Newton's step is tiny there although the
-    minimizer may be far away. A move of a few times xtol shows which variables want to go farther.
-    """
-    if (box := function.box) is None:
-        return None
-    lengths = 10 * state.xtol * function.scale.size(point.x)
-    s = -np.sign(point.residual) * lengths * (box.behind(point.x, -point.residual) < lengths)
-    noise = 10 * function.noise(point.f)
-    while -dot(point.residual, s) > noise and norm(s) <= state.longest_step:
-        trial = function.step_from(point, s)
-        if not function.differentiate(trial):
-            break
-        has_passed = trial.residual * s > 0
-        if not has_passed.any():
-            return trial if trial.f < point.f - noise else None
-        s = np.where(has_passed, 0.0, s)
-    return None
-
-
-def beyond_inflection(function: Function, state: State, has_hessian: bool) -> Point | None:
-    """Return a lower point ahead of the last step, if f falls ever faster there, as x³ does."""
-    point = state.point
-    previous = state.previous
-    size = largest((point.x - previous.x) / function.scale.size(point.x))
-    # At an inflection the Hessian is singular, and Newton's method converges only linearly.
-    if not size or (state.is_converging_fast and has_hessian):
-        return None
-    s = (point.x - previous.x) * (function.precision ** (1 / 5) / size)
-    s *= min(1.0, state.longest_step / (4 * norm(s)))
-    near = point.f - function.step_from(point, s).f
-    if not near > 100 * function.noise(point.f):
-        return None
-    far = function.step_from(point, 4 * s)
-    return far if 16 * near < point.f - far.f < np.inf and function.differentiate(far) else None
-
-
-def off_a_plateau(function: Function, state: State, curvatures: Array) -> Point | None:
-    """Return a lower point, if variables that f has ceased to depend on can be moved back to one.
-
-    An example is the rate k in a fit of exp(-k t), once it is so large that the term has died out.
-    Bisection looks for the plateau's edge on the way back to the start. `curvatures` is the
-    diagonal of the Hessian.
-    """
-    point = state.point
-    back = state.start.x - point.x
-    effects = np.abs(point.g * back) + np.abs(curvatures) * back**2
-    back[~(effects <= function.precision**0.5 * min(abs(point.f), state.gain))] = 0.0
-    noise = 10 * function.noise(point.f)
-    # A method that has climbed onto the plateau would only do so again.
-    if not back.any() or state.best.f < point.f - noise:
-        return None
-    level = 0.0
-    higher = fraction = min(1.0, state.longest_step / norm(back))
-    for _ in range(_BISECTIONS):
-        trial = function.step_from(point, fraction * back)
-        if -math.inf < trial.f < point.f - noise:
-            return trial if function.differentiate(trial) else None
-        if trial.f <= point.f + noise:
-            level = fraction
-        else:
-            higher = fraction
-        if level == higher:
-            break
-        fraction = (level + higher) / 2
-    return None
-
-
-def runaway(function: Function, point: Point, state: State) -> tuple[int, ...]:
-    """Return the variables along which f approaches its infimum without attaining it.
-
-    An example is exp(-x). `state.drift` is the last long step that gained next to nothing, and the
-    candidates are the variables that it moved away from the start, with no bound ahead. They run
-    away if f does not rise on a long move along the drift, but does on the opposite move.
-    """
-    if state.drift is None:
-        return ()
-    travel = point.x - state.start.x
-    shares = np.abs(state.drift) / function.scale.size(point.x)
-    is_running = (shares >= 0.01 * shares.max()) & (state.drift * travel > 0)
-    if function.box is not None:
-        is_running &= np.isinf(np.where(travel > 0, function.box.upper, function.box.lower))
-    if not is_running.any():
-        return ()
-    s = state.drift / largest((state.drift / travel)[is_running])
-    s[shares < 1e-3 * shares.max()] = 0.0
-    ceiling = point.f + 3 * function.noise(point.f)
-    if function.step_from(point, s).f <= ceiling and not function.step_from(point, -s).f <= ceiling:
-        return tuple(np.flatnonzero(is_running).tolist())
-    return ()
-
-
 def _inner_direction(function: Function, x: Array, length: float) -> Array:
     """Return a generic move of relative `length`, in the variables with room for it both ways."""
     move = length * function.scale(x) * generic_direction(x.size)
@@ -180,26 +144,7 @@ def _above_tangent(function: Function, point: Point, s: Array) -> float:
     return trial.f - point.f - dot(point.g, trial.x - point.x)
 
 
-def _falls_into_box(function: Function, point: Point, is_near: Array) -> bool:
-    """Tell whether f falls in proportion to a move of the variables `is_near` off their bounds."""
-    x = point.x
-    box = function.box
-    assert box is not None
-    room = np.where(box.upper - x > x - box.lower, box.upper - x, box.lower - x)
-    length = function.precision**0.25 * function.scale(x) * np.abs(generic_direction(x.size))
-    # Move only the variables that, according to jac, a bound holds. The others may lower f even if
-    # jac is right.
-    s = np.clip(room, -length, length) * (is_near & (point.g * room > 0))
-    if not s.any():
-        return False
-    fall = point.f - function.step_from(point, s).f
-    if not fall > 100 * function.noise(point.f):
-        return False
-    falls = (c * (point.f - function.step_from(point, s / c).f) for c in (5.0, 23.0))
-    return all(abs(each - fall) < 0.1 * fall for each in falls)
-
-
-def slope(
+def slope_of(
     function: Function,
     point: Point,
     variation: float,
@@ -214,11 +159,8 @@ def slope(
     the known error of each entry of the gradient.
     """
     step = _inner_direction(function, point.x, function.precision**0.25)
-    if function.box is not None:
-        if not step.all() and _falls_into_box(function, point, step == 0):
-            return Slope.CONTRADICTS
-        if not step.any():
-            return Slope.AGREES
+    if not step.any():
+        return Slope.AGREES
 
     # The odd and the even part of f minus its tangent. The odd part is the slope that the gradient
     # misses, and the even part is sᵀHs / 2.

@@ -4,6 +4,9 @@ import math
 
 from .._derivatives.point import Point
 
+# Empirical: after this many idle steps, no more is expected of a stage.
+LAST_IDLE = 8
+
 
 class Progress:
     """Counts the `idle` steps since the last gain.

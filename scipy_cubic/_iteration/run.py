@@ -2,21 +2,29 @@
 
 import math
 
+import numpy as np
+
 from .._derivatives.errors import Errors
 from .._derivatives.hessians import Source
 from .._derivatives.merit import Lagrangian
 from .._derivatives.objective import Function
 from .._derivatives.point import Point
 from .._derivatives.program import Program
-from .._linalg.vectors import largest
+from .._derivatives.sampled import ALWAYS_AFFORDABLE
+from .._linalg.vectors import Array, largest, norm
 from .._problem.problem import Problem
 from .evidence import Evidence
+from .judge.case import Accuracy, Case
 from .second_order import SecondOrder
 from .state import State
 
-# A step is long if it moves a variable by this share of its size, and gains next to nothing if it
-# gains this share of the whole run's gain.
-_LONG, NEXT_TO_NOTHING = 1e-3, 1e-8
+# The share of the run's gain that the error of an inexact jac may hide in a success.
+_NEGLIGIBLE = 1e-5
+# Empirical: the values that even the shortest run without `jac` may spend on the Hessian. They pay
+# for all of it in a problem with up to 24 variables.
+_LEAST_VALUES = 1200
+# How far a start is moved off a bound at which a slope is infinite, as in Wächter and Biegler.
+_PUSH = 1e-2
 
 
 class Run:
@@ -62,6 +70,59 @@ class Run:
             self._start_rows = self.program.row_sizes(point)
         self.update_noise()
 
+    def begin_at(self, x: Array) -> Point | None:
+        """Return a point to step from: `x`, or one inside the bounds if a slope is infinite."""
+        functions, box = self.functions, self.objective.box
+        point = functions.at(x)
+        if not self.state.best.has_gradient:  # A run that cannot start reports this one.
+            self.state.point = self.state.best = point
+        if functions.differentiate(point):
+            return point
+        if box is None or not point.has_gradient:
+            return None
+        s = box.inward(x, _PUSH * self.objective.scale.reach(x))
+        if not s.any():
+            return None
+        point = functions.step_from(point, s * min(1.0, self.state.longest_step / norm(s)))
+        return point if functions.differentiate(point) else None
+
+    def case(self, point: Point | None = None, *, is_last_word: bool = False) -> Case:
+        """Return what the judge needs to know of `point`, or of the current one."""
+        state, errors = self.state, self.errors
+        point = point or state.point
+        # A start far away makes any gain look small, and a start at the answer none. So the run's
+        # gain counts only within a range of the function's own variation.
+        gain = min(max(state.gain, 1e-3 * errors.variation), errors.variation)
+        hidden = _NEGLIGIBLE * gain * bool(state.jac_error)
+        accuracy = Accuracy(
+            state.xtol, errors.floor_at(point.x), state.gradient_error, state.bias, hidden
+        )
+        inner = [each for each in state.waypoints if each < _decade(state.extent) - 1]
+        return Case(
+            self.objective,
+            self.program,
+            self.second_order,
+            self.options,
+            state.start,
+            state.waypoints[max(inner)] if inner else None,
+            point,
+            accuracy,
+            state.longest_step,
+            self.problem.objective.fun.calls,
+            self.affordable_products(),
+            is_last_word,
+        )
+
+    def affordable_products(self) -> int:
+        """Return the products with the Hessian that one check may take: half the run's cost.
+
+        A product costs one call of `jac` or `hessp`, or else a difference gradient of 2n values.
+        """
+        objective, hessp = self.problem.objective, self.problem.hessp
+        if objective.jac is not None:
+            return ALWAYS_AFFORDABLE + (objective.jac.calls + (hessp.calls if hessp else 0)) // 2
+        return max(max(objective.fun.calls // 2, _LEAST_VALUES) // (2 * self.objective.n), 3)
+
     def lagrangian(self, point: Point) -> tuple[Function, Point]:
         """Return the function that a minimizer is a stationary point of, and `point` on it."""
         if self.program is None:
@@ -91,9 +152,7 @@ class Run:
             if gain > noise or (gain >= -noise and point.optimality <= best.optimality):
                 state.best = point
         else:
-            state.best = min(
-                point, best, key=lambda each: (each.violation * (not each.is_feasible), each.f)
-            )
+            state.best = min(point, best, key=_rank)
             state.has_differences = bool(self.functions.calibration.differences)
             # Far from the start, rounding hides any violation.
             state.was_feasible = state.was_feasible or bool(
@@ -101,11 +160,16 @@ class Run:
             )
         if state.nit == 1:
             self._lowest = -1e30 * max(1.0, abs(old.f), abs(point.f))
-        state.extent = largest(point.x)
+        state.waypoints[_decade(state.extent)], state.extent = old, largest(point.x)
         state.has_run_away = point.f < self._lowest or state.extent > self._farthest
-        if point.drift is not None:
-            state.drift = point.drift
-        if self.options.gtol is None and abs(old.f - point.f) <= NEXT_TO_NOTHING * state.gain:
-            s = point.x - old.x
-            if largest(s / self.objective.scale.size(point.x)) >= _LONG:
-                state.drift = s
+
+
+def _decade(extent: float) -> int:
+    return int(math.log10(min(max(extent, 1.0), 1e300)))
+
+
+def _rank(point: Point) -> tuple[float, float]:
+    """Prefer feasible points, and charge them for what their tolerated violations may buy."""
+    if not point.is_feasible:
+        return point.violation, point.f
+    return 0.0, point.f + 10 * float(np.abs(point.y) @ point.violations)

@@ -13,25 +13,28 @@ from .._derivatives.objective import Function
 from .._derivatives.point import Point
 from .._derivatives.sources import own_approximation
 from .._linalg.convert import NotFiniteError, SuppliedNotFiniteError, as_hessian
-from .._linalg.curvature import Effort
 from .._linalg.forms import Explicit
+from .._linalg.kkt import KKT
 from .._linalg.metric import EUCLIDEAN, as_metric
-from .._linalg.vectors import Array, LinearMap, dot, norm
+from .._linalg.vectors import Array, LinearMap, norm
 from .._problem import checks
 from .._problem.calls import UserFunction
 from .._problem.problem import Problem
-from ..subproblem._models.base import Model, Step, measured
+from ..subproblem._models.base import Model, Step
 from ..subproblem._models.direct import Direct
 from ..subproblem._models.factory import ModelFactory
 from ..subproblem._models.planner import Planner
 from ..subproblem._models.rescaled import RescaledFactory
 from ..subproblem._registry import make_solver
-from .bounded import ProjectedModel, feasible_negative_curvature
+from ..subproblem._regularizers import TrustRegion
+from .bounded import FaceModel, ProjectedModel
 from .hessian_watch import HessianWatch
 
 # Empirical: the forcing term (an iterative solve's relative residual) while convergence is slow.
 _LOOSEST = 0.1
 _TIGHTEST = 1e-10
+# A Newton step measures the distance to a minimizer only if it is solved this well.
+TRUSTED_FORCING = 1e-6
 _MAX_RECOVERIES = 8
 
 Random = Callable[[], np.random.Generator]
@@ -84,6 +87,7 @@ class SecondOrder:
         self._watch = HessianWatch(objective)
         interrupt = problem.caller.check_time if problem.caller.is_timed else None
         self.planner = Planner(rng, options.discover, options.subproblem_maxiter, interrupt)
+        self.kkt = KKT(self.planner.factors)
         self._metric = _PerPoint(options.metric, problem, as_metric, EUCLIDEAN)
         self._preconditioner = _PerPoint(options.preconditioner, problem, _as_inverse, None)
         self._varying = [each for each in (self._metric, self._preconditioner) if each.function]
@@ -178,36 +182,20 @@ class SecondOrder:
             self.estimate = self.source
             self.source = successor
 
-    def face_model(self, point: Point) -> Model:
-        """Return the model in the variables that no bound holds, whose steps ignore the box."""
-        model = self.model(point)
-        return model.face if isinstance(model, ProjectedModel) else model
+    def step_within_scale(self, point: Point, g: Array | None, forcing: float) -> tuple[Step, bool]:
+        """Return the Newton step in a ball as large as the scale, and whether it is well inside.
 
-    def negative_curvature(
-        self, point: Point, effort: Effort, among: Array | None = None
-    ) -> Step | None:
-        """Return a feasible unit direction of negative curvature that is not uphill, if any.
-
-        `among` has the indices of the variables that may move, if not all may. None is on a bound.
+        It ignores the box. It moves the variables that no bound holds or, given another gradient
+        `g`, those in which that is not zero.
         """
-        factory = self.factory(point)
-        box = self._objective.box
-        if among is not None:
-            if (
-                found := factory.negative_curvature(among, effort._replace(most=effort.usual))
-            ) is None:
-                return None
-            signs = -1.0 if dot(point.g[among], found) > 0 else 1.0
-            direction: Array | None = np.bincount(among, signs * found, point.x.size)
-        elif box is not None:
-            slack = self._problem.options.gtol or 0.0
-            direction = feasible_negative_curvature(factory, point, box, slack, effort)
-        elif (direction := factory.negative_curvature(None, effort)) is not None:
-            direction *= -1.0 if dot(point.g, direction) > 0 else 1.0
-        if direction is None:
-            return None
-        step = measured(direction, 0.0, factory.hessian, point.g, factory.metric)
-        return step.scaled(1 / step.norm) if step.curvature < 0 else None
+        factory, path = self.factory(point), self.planner.path
+        radius = factory.metric.norm(self._objective.scale(point.x))
+        model = self.model(point) if g is None else FaceModel(g, g != 0, factory.model)
+        model = model.face if isinstance(model, ProjectedModel) else model
+        # No solve gets below the error of the products that it is made of.
+        step = model.step(TrustRegion(radius), max(forcing, factory.hessian.precision))
+        self.planner.path = path  # This step is not taken.
+        return step, step.norm < radius / 2
 
     def observe(self, old: Point, new: Point) -> None:
         """Learn from an accepted step."""

@@ -66,9 +66,9 @@ def _start(run: Run) -> None:
     functions, program, state = run.functions, run.program, run.state
     if run.problem.kept is not None:
         run.problem.kept.require(run.problem.x0)
-    state.point = state.best = point = functions.at(run.objective.nearest(run.problem.x0))
-    if not functions.differentiate(point):
-        raise Interruption(run.problem.caller, Halt.BAD_START, _fault(run, point))
+    if (point := run.begin_at(run.objective.nearest(run.problem.x0))) is None:
+        raise Interruption(run.problem.caller, Halt.BAD_START, _fault(run, state.point))
+    state.point = state.best = point
     if program is not None:
         y = program.constraints.read_multipliers(run.options.initial_multipliers)
         state.revise(point := program.with_multipliers(point, y))

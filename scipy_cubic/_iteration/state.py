@@ -1,16 +1,16 @@
-"""Where a run is, and what has been found out there. Only the driver and `certify` write it."""
+"""Where a run is, and what has been found out there. Only the driver and `review` write it."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._derivatives.point import Point
 from .._linalg.vectors import EPS, Array, largest
-from .._problem.options import Options
+from .._problem.options import XTOL, Options
 from .._problem.status import Halt
 from .evidence import Evidence
-
-XTOL = 1e-10
+from .judge.optimality import meets_gtol
 
 
 @dataclass(slots=True)
@@ -30,8 +30,12 @@ class State:
         As `Errors` has them.
     least_xtol
         The shortest relative step that the derivatives can resolve.
-    drift
-        The last long step that gained next to nothing.
+    waypoints
+        The last point in each decade of `extent`, from 1 up.
+    refusals
+        How often the judge has found a point not to be stationary.
+    refuted
+        The value of f at the last point beside which the judge found a lower one.
     extent
         The largest entry of x.
     """
@@ -54,7 +58,10 @@ class State:
     least_xtol: float = 4 * EPS
     was_feasible: bool = True
     has_run_away: bool = False
-    drift: Array | None = None
+    is_start_constant: bool = False
+    refusals: int = 0
+    waypoints: dict[int, Point] = field(default_factory=dict)
+    refuted: float = math.inf
     extent: float = 0.0
 
     @classmethod
@@ -101,27 +108,9 @@ class State:
     def has_small_gradient(self) -> bool:
         """Whether the KKT residuals are zero, or meet `gtol` with the error that is known."""
         point = self.point
-        if self.options.gtol is not None and self.meets_gtol(point, self.gradient_error):
+        if self.options.gtol is not None and meets_gtol(point, self.options, self.gradient_error):
             return True
         return point.optimality == point.gap == 0
-
-    @property
-    def is_converging_fast(self) -> bool:
-        """Whether the last step cut the gradient a hundredfold, as Newton's does near the end."""
-        return self.point.optimality < self.previous.optimality / 100
-
-    def is_negligible(self, gain: float) -> bool:
-        """Tell whether a step that is short beside x may be forgone, at the default `xtol`.
-
-        The size of x depends on its origin, and is a guess near zero. The gain depends on neither.
-        """
-        return gain <= max(self.noise, XTOL * XTOL * self.gain) or (self.options.xtol or 0.0) > XTOL
-
-    def meets_gtol(self, point: Point, error: float = 0.0) -> bool:
-        """Tell whether the KKT residuals at `point` are at most `gtol`, or zero without one."""
-        gtol = self.options.gtol or 0.0
-        size = point.optimality if self.options.norm == 2 else self.norm(point)
-        return size + error <= gtol and point.gap <= gtol
 
     def norm(self, point: Point) -> float:
         return float(np.linalg.norm(point.residual, self.options.norm))

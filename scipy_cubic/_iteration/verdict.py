@@ -10,7 +10,8 @@ import numpy as np
 
 from .._problem import status
 from .._problem.status import Halt
-from .evidence import Saddle, Shape, Slope, Stationary
+from .evidence import Shape, Slope
+from .judge.case import Objection, Stationary
 from .state import State
 
 
@@ -44,7 +45,7 @@ def is_minimizer(state: State) -> bool:
     evidence = state.evidence
     return (
         evidence.stationary is not None
-        and evidence.saddle in (None, Saddle.NONE)
+        and evidence.objection is None
         and evidence.slope is not Slope.CONTRADICTS
         and evidence.shape not in (Shape.KINK, Shape.CONSTANT)
         and (evidence.is_reliable or state.options.gtol is not None)
@@ -134,7 +135,7 @@ def _failure(state: State) -> Stop:
     """Say why a run that has no step left is not at a minimizer, and what to do."""
     evidence, point, reached = state.evidence, state.point, _reached(state)
     fun = "fun or a constraint" if point.c.size else "fun"
-    if evidence.saddle is Saddle.NOT_LEFT:
+    if evidence.objection is Objection.SADDLE:
         return Stop(
             status.NO_PROGRESS,
             "The iteration stopped at a saddle point or a maximum: the gradient is small, but fun "
@@ -151,14 +152,14 @@ def _failure(state: State) -> Stop:
         )
     if state.growth > 1e10 and point.optimality and point.is_feasible and state.was_feasible:
         return _unbounded(state)
-    if evidence.slope is Slope.CONTRADICTS:
+    if evidence.slope is Slope.CONTRADICTS or evidence.objection is Objection.BIAS:
         return Stop(
             status.NO_PROGRESS,
             f"{_jac(state)} is small where the values still fall, so it is wrong. {_CHECK}",
         )
-    if evidence.shape is Shape.CONSTANT:
+    if evidence.shape is Shape.CONSTANT or state.is_start_constant:
         advice = "Start where it varies. If it returns a penalty there, state that as a constraint."
-        return _no_progress(f"fun is constant near x0, at {point.f:.6g}", advice)
+        return _no_progress(f"fun is constant near x0, at {state.start.f:.6g}", advice)
     if evidence.shape is Shape.JUMP:
         advice = (
             "If it returns a penalty beyond an edge, state that edge as a bound or a constraint."
@@ -170,10 +171,10 @@ def _failure(state: State) -> Stop:
             "Smooth the kink, or write each abs or max with constraints."
         )
         return _no_progress(f"{fun} is not smooth: it has a kink at x", advice)
-    if evidence.shape is Shape.NOT_FINITE or evidence.saddle is Saddle.BLOCKED:
+    if evidence.shape is Shape.NOT_FINITE or evidence.objection is Objection.BLOCKED:
         advice = "If its domain ends here, state that edge as a bound or a constraint."
         return _no_progress(f"{fun}, or a jac, is not finite beside x, where {reached}", advice)
-    if evidence.newton and evidence.newton.lacks_multipliers:
+    if evidence.objection is Objection.MULTIPLIERS:
         return _no_progress(
             f"{reached}, but the multipliers are so large that fun is uncertain",
             "x may be near a minimizer at which the constraints' gradients are dependent.",

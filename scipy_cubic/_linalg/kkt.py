@@ -158,8 +158,7 @@ class _Dense(_Factorized):
         if is_soft.any():
             top = top + self._columns @ scaled_entries(weights, rows, np.ones(n))
         kept = rows[hard].toarray() if sparse.issparse(rows) else rows[hard]
-        saddle = _compressed_saddle if hard.size > 2 * n else dense_saddle
-        if (solve := saddle(top, kept, a, b[hard])) is None:
+        if (solve := dense_saddle(top, kept, a, b[hard])) is None:
             return False
 
         def inverse(right: Array) -> Array:
@@ -176,6 +175,8 @@ class _Dense(_Factorized):
 def dense_saddle(hessian: Array, rows: Array, a: Any, b: Any) -> LinearMap | None:
     """Return a solver for the system of these arrays, if its inertia is right."""
     n, size = len(hessian), len(hessian) + len(rows)
+    if len(rows) > 2 * n > 0:
+        return _compressed_saddle(hessian, rows, a, np.broadcast_to(b, len(rows)))
     matrix = np.zeros((size, size), order="F")
     matrix[:n, :n], matrix[n:, :n] = hessian, rows
     diagonal = matrix.ravel("K")[:: size + 1]

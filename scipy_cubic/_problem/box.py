@@ -44,12 +44,19 @@ class Box:
             return s
         return np.where(fits, s, np.clip(np.copysign(s, above + below), below, above))
 
-    def projected_gradient(self, x: Array, g: Array) -> Array:
+    def inward(self, x: Array, lengths: Array) -> Array:
+        """Return the move that takes each variable on a bound inside, by up to these `lengths`."""
+        lengths = np.minimum(lengths, (self.upper - self.lower) / 2)
+        return lengths * (x <= self.lower) - lengths * (x >= self.upper)
+
+    def projected_gradient(self, x: Array, g: Array, near: Array | None = None) -> Array:
         """Return `g`, with zeros for the variables on a bound that -g pushes outwards.
 
         It is at least as large as ``x - clip(x - g)`` in every entry, and unlike that it has the
-        units of `g`.
+        units of `g`. A variable that is `near` a bound counts as on it.
         """
+        if near is not None:
+            return np.where(self.behind(x, g) <= near, 0.0, g)
         return np.where(np.where(g > 0, x <= self.lower, x >= self.upper), 0.0, g)
 
 

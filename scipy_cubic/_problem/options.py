@@ -13,6 +13,8 @@ from ..subproblem._registry import SOLVER_NAMES
 from . import checks
 from .covariance_option import Statistic, read_statistic
 
+# The default xtol, where the derivatives allow it.
+XTOL = 1e-10
 SCHEMES = ("2-point", "3-point", "cs")
 # What `for_shgo` passes for initial_trust_radius, since methods without a radius ignore this name.
 SUGGESTED_RADIUS = "suggested_trust_radius"

@@ -15,13 +15,13 @@ CALLBACK = 99
 class Halt(Enum):
     """Why the steps have paused or ceased."""
 
-    # The stage could go on, once `certify` has had a look.
+    # The stage could go on, once `review` has had a look.
     SMALL_GRADIENT = auto()  # The residuals meet gtol, or are exactly zero.
     SHORT_STEP = auto()  # The next step is below xtol, or would gain less than ftol.
     IDLE = auto()  # The last steps gained nothing, or the next one is within the errors.
     MISMATCH = auto()  # The change of f over a short step disagrees with the gradients.
     SLOW = auto()  # The steps gain so slowly that a kink or a wrong scale may be the cause.
-    # The stage cannot go on, and `certify` looks for the reason.
+    # The stage cannot go on, and `review` looks for the reason.
     STALLED = auto()  # No step was accepted, or too many in a row gained nothing.
     SINGULAR = auto()
     DIVERGES = auto()
@@ -30,7 +30,7 @@ class Halt(Enum):
     # The stage makes way for another stage.
     FINISHED = auto()  # A penalty round, or the limited-memory stage, has done its part.
     HANDOVER = auto()  # SQP or interior steps have failed, or may not go on.
-    ESCAPED = auto()  # `certify` has found a lower point, as beside a saddle point.
+    ESCAPED = auto()  # `review` has found a lower point, as beside a saddle point.
     RAN_AWAY = auto()  # x or f has grown so far that the problem may be unbounded.
     NO_FEASIBLE_STEP = auto()  # Interior steps cannot lower the violation.
     FEASIBLE = auto()  # Restoration has reached a feasible point.

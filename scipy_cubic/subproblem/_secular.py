@@ -69,10 +69,6 @@ class ShiftedSystem(ABC):
         length = norm(s)
         return (s, length) if length < math.inf else None
 
-    def solve(self, b: Array) -> Array:
-        """Solve with the ``H + λI`` of the last successful call of `at`."""
-        return self._latest(b)
-
     def _inverse_curvature(self, s: Array, length: float) -> float:
         """Return ``uᵀ(H + λI)⁻¹u`` for the unit vector u along the last step."""
         unit = s / length
@@ -234,9 +230,6 @@ class SmallDense(ShiftedSystem):
             return None
         self._factor = factor
         return dscal(-1.0, s), length
-
-    def solve(self, b: Array) -> Array:
-        return dpotrs(self._factor, b, self._lower)[0]
 
     def _inverse_curvature(self, s: Array, length: float) -> float:
         root = dnrm2(dtrsv(self._factor, s, 1, 0, self._lower, not self._lower)) / length

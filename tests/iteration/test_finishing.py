@@ -301,7 +301,7 @@ def test_the_logger_tells_each_switch_of_stage_and_each_finding(caplog):
     with caplog.at_level(logging.DEBUG, "scipy_cubic"):
         result = minimize(rosen, np.zeros(12), jac=rosen_der, method=arc)
     assert "after limited-memory BFGS steps" in caplog.text
-    assert "negative curvature: Saddle.NONE" in caplog.text
+    assert "judgement: Stationary.XTOL, objection: None" in caplog.text
     assert result.message in caplog.messages[-1]
 
 

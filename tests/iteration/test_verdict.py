@@ -7,14 +7,15 @@ import numpy as np
 import pytest
 
 from scipy_cubic._derivatives.point import Point
-from scipy_cubic._iteration.evidence import Evidence, Saddle, Shape, Slope, Stationary
+from scipy_cubic._iteration.evidence import Evidence, Shape, Slope
+from scipy_cubic._iteration.judge.case import Objection, Stationary
 from scipy_cubic._iteration.state import State
 from scipy_cubic._iteration.verdict import verdict
 from scipy_cubic._problem.options import read_options
 from scipy_cubic._problem.status import Halt
 
 # All has been looked at, and nothing is amiss.
-CLEAN = Evidence(saddle=Saddle.NONE, runaway=(), slope=Slope.AGREES, shape=Shape.SMOOTH)
+CLEAN = Evidence(slope=Slope.AGREES, shape=Shape.SMOOTH)
 MET = {"stationary": Stationary.GTOL}
 SHORT = {"stationary": Stationary.XTOL}
 FLOOR = {"stationary": Stationary.WITHIN_ERRORS}
@@ -61,8 +62,8 @@ ENDINGS = [
     (2, "keep that from gtol=1e-20", state(STALLED, FLOOR, {"gtol": 1e-20})),
     (2, "a product holds NaN", state(Halt.NOT_FINITE, detail="a product")),
     (2, "may be infeasible", state(Halt.STUCK_INFEASIBLE, at=point(violation=0.5))),
-    (2, "saddle point", state(SHORT_STEP, SHORT | {"saddle": Saddle.NOT_LEFT})),
-    (2, "not finite beside x", state(SHORT_STEP, SHORT | {"saddle": Saddle.BLOCKED})),
+    (2, "saddle point", state(SHORT_STEP, SHORT | {"objection": Objection.SADDLE})),
+    (2, "not finite beside x", state(SHORT_STEP, SHORT | {"objection": Objection.BLOCKED})),
     (2, "not finite beside x", state(STALLED, {"shape": Shape.NOT_FINITE})),
     (2, "singular", state(Halt.SINGULAR)),
     (2, "x grows", state(Halt.DIVERGES)),

@@ -9,6 +9,7 @@ from ..._derivatives.point import Point
 from ..._derivatives.program import Program
 from ..._linalg.least_move import least_move
 from ..._linalg.vectors import largest
+from ..judge.optimality import meets_gtol
 from ..state import State
 from .accuracy import REACH
 
@@ -38,6 +39,6 @@ def moved_inside(program: Program, state: State, point: Point) -> Point:
         if not trial.violations[is_inequality].any() and program.differentiate(trial):
             trial = program.with_multipliers(trial, point.y)
             error = float(np.linalg.norm(program.gradient_error(trial), state.options.norm))
-            is_as_good = state.options.gtol is None or state.meets_gtol(trial, error)
+            is_as_good = state.options.gtol is None or meets_gtol(trial, state.options, error)
             return trial if is_as_good else point
     return point

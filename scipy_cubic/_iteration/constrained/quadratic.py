@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ _GREATEST_EXPONENT = 11
 # Empirical: changing many rows at once is fast but may cycle, so it is tried only this often.
 _BOLD_CHANGES = 8
 _MAX_LARGE_CHANGES, _WINDOW = 30, 4
+
+Solve = Callable[[Array], Array | None]
 
 
 class Solution(NamedTuple):
@@ -53,6 +56,8 @@ class QuadraticModel:
         max_changes: int | None = None,
     ) -> None:
         self._kkt, self.given = kkt, hessian
+        # The last solver, and what it was made for.
+        self._made: tuple[object, Solve | None] = None, None
         self._is_small = program.is_dense and isinstance(point.jacobian, np.ndarray)
         if self._is_small and isinstance(hessian, Sparse):
             hessian = hessian.densified()
@@ -95,6 +100,10 @@ class QuadraticModel:
         """Return the multipliers' part of the Lagrangian's gradient."""
         m = self.point.c.size
         return v @ self.rows if v.size == m else v[:m] @ self.rows + v[m:]
+
+    def is_strong(self, v: Array) -> Array:
+        """Mark the rows that hold with equality, or with a multiplier that is clearly not zero."""
+        return self.is_equality | (np.abs(v) > self._program.gradient_precision**0.5)
 
     def normals(self, which: Array) -> Array:
         """Return the marked rows and bounds as a dense array."""
@@ -170,7 +179,7 @@ class QuadraticModel:
                 right -= np.concatenate([self.hessian.dot(u), self.rows @ u])
         is_kept = np.concatenate([~is_held, is_active[:m]])
         first = shift
-        found, shift = self._with_least_shift(self._solver(is_kept, right), shift)
+        found, shift = self._with_least_shift(partial(self._solve, is_kept, right), shift)
         if found is None or not all_finite(found):
             return None
         u += found[:n]
@@ -179,34 +188,42 @@ class QuadraticModel:
             v[m:] = -(g + self.hessian.dot(u) + shift * u + v[:m] @ self.rows) * is_held
         return Solution(u, v, sides, shift, shift > first or shift == LEAST_SHIFT)
 
-    def _solver(self, is_kept: Array, right: Array) -> Callable[[float], Array | None]:
-        """Return the way to solve, for any shift, in the variables and rows that are kept."""
+    def _solve(self, is_kept: Array, right: Array, shift: float) -> Array | None:
+        """Solve in the variables and rows that are kept, with the last factor if that is theirs."""
+        factorizer = self._kkt.factorizer
+        if self._made[0] != (is_kept.tobytes(), shift, factorizer.count):
+            solve = self._factorized(is_kept, shift)
+            self._made = (is_kept.tobytes(), shift, factorizer.count), solve
+        return None if self._made[1] is None else self._made[1](right)
+
+    def _factorized(self, is_kept: Array, shift: float) -> Solve | None:
+        """Return a solver, unless the model is not convex."""
         n, kkt = self.g.size, self._kkt
         if not np.count_nonzero(is_kept):
-            return lambda shift: np.zeros(right.size)
+            return np.zeros_like
         if self._is_small:
             assert isinstance(self.hessian, Explicit)
             free, rows = is_kept[:n].nonzero()[0], self.rows[is_kept[n:]]
             matrix, rows = self.hessian.toarray().take(free, 0).take(free, 1), rows.take(free, 1)
+            kkt.factorizer.count += 1
+            if (inverse := dense_saddle(matrix, rows, shift, DUAL_REGULARIZATION)) is None:
+                return None
 
-            def solve_small(shift: float) -> Array | None:
-                kkt.factorizer.count += 1
-                if (inverse := dense_saddle(matrix, rows, shift, DUAL_REGULARIZATION)) is None:
-                    return None
+            def solve_small(right: Array) -> Array:
                 found = np.zeros(right.size)
                 found[is_kept] = inverse(right[is_kept])
                 return found
 
             return solve_small
-        root, right = math.sqrt(self.size), np.where(is_kept, right, 0.0)
+        root = math.sqrt(self.size)
         scale = np.concatenate([self.scale / root, root / self.row_lengths]) * is_kept
         system, dropped = kkt.system(self.given, self.point.jacobian, scale), 1.0 - is_kept
 
-        def solve(shift: float) -> Array | None:
-            is_convex = system.factorize(dropped[:n] + shift, dropped[n:])
-            return system.solve(right, 1e-12 * norm(right)) if is_convex else None
+        def solve(right: Array) -> Array | None:
+            right = np.where(is_kept, right, 0.0)
+            return system.solve(right, 1e-12 * norm(right))
 
-        return solve
+        return solve if system.factorize(dropped[:n] + shift, dropped[n:]) else None
 
     def _with_least_shift(
         self, solve: Callable[[float], Array | None], shift: float

@@ -5,12 +5,9 @@ from ..._derivatives.lagrangian_hessian import LagrangianHessian
 from ..._derivatives.merit import Lagrangian
 from ..._derivatives.point import Point
 from ..._derivatives.sampled import ALWAYS_AFFORDABLE
-from ..._linalg.kkt import KKT
 from ..._linalg.vectors import Array
-from ..budget import affordable_products
 from ..run import Run
 from .penalty import Penalty
-from .quadratic import QuadraticModel
 from .scaling import Scaling
 
 # Gradients are as exact as assumed unless they prove worse by this factor.
@@ -28,11 +25,10 @@ class Workspace:
         self.scaling = Scaling(run.program, run.state.point)
         self.penalty = Penalty(run.program, self.scaling, has_multipliers)
         self.last_weight = self.penalty.weight  # That of the last round, for the result.
-        self.kkt = KKT(run.second_order.planner.factors)
+        self.kkt = run.second_order.kkt
         self.hessians.first_size = self.scaling.f
         self.hessians.restart()
         self._verified_at: Point | None = None
-        self._model: QuadraticModel | None = None
         blocks = run.program.constraints.blocks
         has_all = (run.problem.hessp or callable(run.problem.hess)) and all(
             each.hess or not each.fun for each in blocks
@@ -50,18 +46,11 @@ class Workspace:
 
     def follow_calibration(self) -> None:
         """Measure the Hessians anew if noise that has only now been found went into them."""
-        precision, self._model = self.program.gradient_precision, None
+        precision = self.program.gradient_precision
         if precision > _FAR_WORSE * self._precision:
             self.hessians.restart()
             self.measure_hessians(self.run.state.point)
         self._precision = precision
-
-    def model(self, point: Point) -> QuadraticModel:
-        """Return the model at `point`, which the questions of `certify` share."""
-        hessian, last = self.hessians.at(point), self._model
-        if last is None or last.point is not point or last.given is not hessian:
-            last = self._model = QuadraticModel(self.program, point, hessian, self.kkt)
-        return last
 
     def measure_hessians(self, point: Point, rows: Array | None = None) -> bool:
         """Replace estimates by differences, where the `rows` vanish. Tell if that is news."""
@@ -69,7 +58,7 @@ class Workspace:
             self._calibrate_products(point)
         effort = self.run.options.check_curvature
         is_asked = effort is not None and not effort.is_default
-        limit = effort.usual if effort and is_asked else affordable_products(self.run)
+        limit = effort.usual if effort and is_asked else self.run.affordable_products()
         return self.hessians.measure(point, rows, limit)
 
     def drop_wrong_hessians(self, point: Point) -> bool:

@@ -3,12 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..._derivatives.point import Point
 from ..._problem.status import Halt
-from ..evidence import Saddle
-from ..local import LocalModel
+from ..progress import Progress
 
 
 class Kind(Enum):
@@ -48,12 +47,16 @@ class Stage(ABC):
         Its name in the result's ``method``, if it has one there.
     weight
         Its own parameter, for the history: a weight, a radius or a step length.
+    leaves_saddles
+        Whether its method goes on from a saddle point, or reports it.
     """
 
     kind: Kind
     origin: Point
     label = ""
     weight = math.nan
+    leaves_saddles = True
+    progress: Progress
 
     @abstractmethod
     def advance(self, point: Point) -> Outcome:
@@ -61,19 +64,19 @@ class Stage(ABC):
 
     @abstractmethod
     def observe(self, old: Point, new: Point) -> Halt | None:
-        """Learn from an accepted step, and halt if `certify` should look at the new point."""
+        """Learn from an accepted step, and halt if `review` should look at the new point."""
 
     @abstractmethod
     def restart(self, *, is_recalibrated: bool) -> None:
         """Forget what was learnt from steps whose derivatives have since been improved."""
 
     @abstractmethod
-    def local_model(self, point: Point) -> LocalModel:
-        """Return the model from which `certify` learns whether `point` is a minimizer."""
+    def sharpen_hessian(self, point: Point) -> bool:
+        """Replace a Hessian that is only an estimate, or a wrong one. Return whether it was."""
 
-    @abstractmethod
-    def escape(self, point: Point, direction: Any) -> Point | Saddle:
-        """Return a lower point along the local model's negative curvature, or say why not."""
+    def escape(self, point: Point) -> Point | None:
+        """Return a step of its own from a saddle point, if its theory demands one."""
+        return None
 
     def polished(self, point: Point) -> Point:
         """Return the point to report for a success at `point`."""

@@ -3,14 +3,10 @@
 from abc import abstractmethod
 
 from ..._derivatives.point import Point
-from ..._derivatives.program import is_finite
-from ..._linalg.vectors import Array, norm
 from ..._problem.status import Halt
 from ..constrained.inside import moved_inside
-from ..constrained.local import KktModel
+from ..constrained.quadratic import QuadraticModel
 from ..constrained.workspace import Workspace
-from ..evidence import Saddle
-from ..local import LocalModel
 from ..progress import Progress
 from .base import Kind, Outcome, Stage
 
@@ -46,19 +42,16 @@ class ConstrainedStage(Stage):
         if is_recalibrated:
             self._shared.follow_calibration()
 
-    def local_model(self, point: Point) -> LocalModel:
-        return KktModel(self._shared, point)
+    def sharpen_hessian(self, point: Point) -> bool:
+        shared, rows = self._shared, None
+        if self._hessians.has_estimates and self._program.is_dense and self._is_near_a_solution():
+            # There, only the directions that the active rows leave free need measuring.
+            model = QuadraticModel(self._program, point, self._hessians.at(point), shared.kkt)
+            rows = model.normals(model.is_strong(model.v))
+        return shared.measure_hessians(point, rows) or shared.drop_wrong_hessians(point)
 
-    def escape(self, point: Point, direction: Array) -> Point | Saddle:
-        """Return a point beside a saddle point or a maximum that is lower in the merit function."""
-        program, merit = self._program, self._shared.penalty.merit(point, point.y)
-        level = merit.point(point).f
-        s = direction * min(self._run.state.longest_step / norm(direction), 1.0)
-        for shrinkings in range(12):
-            trial = program.step_from(point, s / 3**shrinkings)
-            if merit.point(trial).f < level - merit.noise(level) and program.differentiate(trial):
-                return program.with_multipliers(trial, point.y)
-        return Saddle.NONE if is_finite(trial) and program.differentiate(trial) else Saddle.BLOCKED
+    def _is_near_a_solution(self) -> bool:
+        return self._run.state.halt is not Halt.STALLED
 
     def polished(self, point: Point) -> Point:
         return moved_inside(self._program, self._run.state, point)

@@ -6,19 +6,19 @@ import numpy as np
 
 from ..._derivatives.point import Point
 from ..._linalg.vectors import EPS, dot, largest
+from ..._problem.options import XTOL
 from ..._problem.status import Halt
 from ...subproblem._models.base import Step
-from ..local import TRUSTED_FORCING, BoxModel, LocalModel, flat_slopes
-from ..progress import Progress
+from ..judge.optimality import flat_slopes
+from ..progress import LAST_IDLE, Progress
 from ..run import Run
+from ..second_order import TRUSTED_FORCING
 from .base import Kind, Stage
 from .slowness import SlownessWatch
 
-# Empirical: the idle steps before `certify` looks, if the user gave a tolerance. It gets more than
+# Empirical: the idle steps before `review` looks, if the user gave a tolerance. It gets more than
 # usual, since a walk through the rounding errors may reach it.
 _IDLE_WITH_GTOL = 16
-# Empirical: after this many idle steps, a gain that no value of f could show counts as lost.
-_IDLE_AS_STALL = 8
 _LEAST_GAIN = 1e-11
 
 
@@ -28,7 +28,7 @@ class Descending(Stage):
     Attributes
     ----------
     usual_idle, patience
-        The idle steps in a row after which `certify` looks, and those that count as a stall.
+        The idle steps in a row after which `review` looks, and those that count as a stall.
     """
 
     kind = Kind.SMOOTH
@@ -47,7 +47,7 @@ class Descending(Stage):
         self._maxiter = run.state.maxiter
         self._xtol = run.state.xtol
         self._is_polished = self._is_suspicious = False
-        # The halts that `certify` has already looked into at the current point.
+        # The halts that `review` has already looked into at the current point.
         self._halts: set[Halt] = set()
 
     def restart(self, *, is_recalibrated: bool) -> None:
@@ -78,8 +78,11 @@ class Descending(Stage):
             return Halt.IDLE
         if length <= self._xtol * (state.extent + 1) or options.ftol:
             size = objective.scale.size(point.x)
+            # The size of x depends on its origin, so the gain must be negligible too.
+            is_negligible = step.decrease <= max(state.noise, XTOL * XTOL * state.gain)
             is_short = (
-                largest(step.s / size) <= self._xtol and state.is_negligible(step.decrease)
+                largest(step.s / size) <= self._xtol
+                and (is_negligible or (options.xtol or 0.0) > XTOL)
             ) or 0 < step.decrease <= (options.ftol or 0.0) * max(1.0, abs(point.f))
             if is_short and may_converge and options.gtol is None:
                 halt = self._halt_for_short_step(point)
@@ -137,14 +140,16 @@ class Descending(Stage):
             # On a level tail the gradient would go on falling, slowly, until it underflows.
             if has_gtol or new.optimality < 1e-3 * old.optimality:
                 return None
-            is_flat = (np.abs(new.residual) <= flat_slopes(self.run, new)).all()
+            is_flat = (
+                np.abs(new.residual) <= flat_slopes(self.objective, self.state.start, new)
+            ).all()
             return Halt.IDLE if is_flat else None
         if progress.idle < self.usual_idle:
             return None
         self._refine_steps(new)
         if progress.idle >= self.patience:
             return Halt.STALLED
-        first = _IDLE_WITH_GTOL if has_gtol else _IDLE_AS_STALL if self._wants_polish(new) else 0
+        first = _IDLE_WITH_GTOL if has_gtol else LAST_IDLE if self._wants_polish(new) else 0
         return Halt.IDLE if progress.is_due(first) else None
 
     def _refine_steps(self, point: Point) -> None:
@@ -155,9 +160,8 @@ class Descending(Stage):
     def _halt_for_short_step(self, point: Point) -> Halt | None:
         return Halt.SHORT_STEP
 
-    def local_model(self, point: Point) -> LocalModel:
-        has_stalled = self.state.halt is not Halt.IDLE or self.progress.idle >= _IDLE_AS_STALL
-        return BoxModel(self.run, point, has_stalled)
+    def sharpen_hessian(self, point: Point) -> bool:
+        return self.second_order.sharpen(point, is_final=True)
 
     def _is_within_known_errors(self, point: Point, step: Step) -> bool:
         """Tell whether the step follows the gradient's known errors rather than the gradient."""
@@ -169,7 +173,7 @@ class Descending(Stage):
             )
         if differences.resolves(point.x, point.f, step.s, step.decrease):
             return False
-        # On an estimated Hessian, that step waits until `certify` has measured the true one.
+        # On an estimated Hessian, that step waits until `review` has measured the true one.
         if self._wants_polish(point) and not self.second_order.source.is_estimate:
             self._is_polished = True
             return False
@@ -186,7 +190,7 @@ class Descending(Stage):
         return not differences.is_coarse and differences.is_surveyed_near(point.x)
 
     def _halts_once(self, halt: Halt) -> bool:
-        """Tell whether this is the first such halt at the point, so that `certify` has news."""
+        """Tell whether this is the first such halt at the point, so that `review` has news."""
         is_first = halt not in self._halts
         self._halts.add(halt)
         return is_first

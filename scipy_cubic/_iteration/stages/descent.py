@@ -12,11 +12,8 @@ from ..._linalg.vectors import dot, largest, norm
 from ..._problem import checks
 from ..._problem.status import Halt
 from ...subproblem._models.base import Step
-from ..evidence import Saddle
 from ..run import Run
-from .control import Radius
 from .descending import Descending
-from .regularized import RegularizedSteps
 
 # Maps a length t > 0 to a step, which shrinks to nothing with t.
 Path = Callable[[float], Step]
@@ -51,6 +48,8 @@ class Descent(Descending):
     `length` is that of the last step taken.
     """
 
+    leaves_saddles = False
+
     def __init__(self, run: Run, rule: Rule) -> None:
         super().__init__(run)
         self.rule = rule
@@ -71,13 +70,6 @@ class Descent(Descending):
         # Steps of constant length that promise a clear gain, and never make one, go in circles.
         is_long = abs(dot(old.g, new.x - old.x)) > 100 * self.state.noise
         return Halt.CYCLES if is_long else halt
-
-    def escape(self, point: Point, direction: Step) -> Saddle:
-        # Just beside a valley of minimizers the curvature can be slightly negative. So the point
-        # counts as a saddle only if a trust-region step finds a lower one. That step is not taken,
-        # since these methods do not follow negative curvature.
-        found = RegularizedSteps(self.run, Radius(self.run.options)).escape(point, direction)
-        return found if isinstance(found, Saddle) else Saddle.NOT_LEFT
 
     def screen(
         self, point: Point, step: Step, rejections: int, *, may_converge: bool = True

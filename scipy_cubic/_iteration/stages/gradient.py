@@ -46,7 +46,7 @@ class GradientSteps(Descent):
         halt = super().screen(point, step, rejections)
         if halt not in (Halt.SHORT_STEP, Halt.IDLE):
             return halt
-        # After these halts `certify` solves a Newton system, which costs far more than a gradient
+        # After these halts `review` solves a Newton system, which costs far more than a gradient
         # step. So they are passed on only once the gradient has halved since the last one.
         if may_converge and not rejections and point.optimality < self._last_tested / 2:
             self._last_tested = point.optimality

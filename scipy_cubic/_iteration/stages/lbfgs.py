@@ -9,11 +9,11 @@ from ..._derivatives.sampled import DENSE_LIMIT
 from ..._linalg.secants import Secants
 from ..._linalg.vectors import Array, dot, norm
 from ..._problem.box import Box
+from ..._problem.options import XTOL
 from ..._problem.status import Halt
 from ...subproblem._models.base import Model, Step
 from ...subproblem._regularizers import Regularizer
 from ..run import Run
-from ..state import XTOL
 from .base import Kind
 from .control import Control
 from .regularized import RegularizedSteps
@@ -68,7 +68,7 @@ class LbfgsSteps(RegularizedSteps):
         return None if self.errors.are_known_to_explain(point) is False else Halt.IDLE
 
     def _refine_steps(self, point: Point) -> None:
-        # Without gtol, `certify` first asks whether the gradient is at rounding level.
+        # Without gtol, `review` first asks whether the gradient is at rounding level.
         if self.run.options.gtol is not None:
             super()._refine_steps(point)
 

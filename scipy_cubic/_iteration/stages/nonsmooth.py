@@ -12,8 +12,6 @@ from ..._derivatives.point import Point
 from ..._linalg.vectors import Array, dot, norm
 from ..._problem.status import Halt
 from ...subproblem._models.base import Step
-from ..evidence import Saddle
-from ..local import BoxModel, LocalModel
 from ..run import Run
 from .base import Kind
 from .descending import Descending
@@ -79,12 +77,6 @@ class NonsmoothSteps(Descending):
         self.progress.observe(math.inf, new.f, LEAST_GAIN * min(abs(new.f), self.state.gain))
         return Halt.STALLED if self.progress.idle > s.size + 4 else None
 
-    def local_model(self, point: Point) -> LocalModel:
-        return _WithoutHessian(self.run, point, has_stalled=True)
-
-    def escape(self, point: Point, direction: Step) -> Saddle:
-        return Saddle.NONE
-
     def _direction(self, point: Point) -> Array:
         """Return the quasi-Newton step with the variables that a bound holds fixed."""
         direction = -self._inverse @ point.residual
@@ -94,13 +86,3 @@ class NonsmoothSteps(Descending):
                 box.is_fixed | box.blocks(point.x, -point.g) | box.blocks(point.x, direction)
             ] = 0.0
         return direction
-
-
-class _WithoutHessian(BoxModel):
-    """A local model that leaves the Hessian alone, since at a kink there is none to measure."""
-
-    def sharpen_hessian(self) -> bool:
-        return False
-
-    def negative_curvature(self) -> None:
-        return None

@@ -7,11 +7,11 @@ import numpy as np
 from ..._derivatives.point import Point
 from ..._linalg.vectors import largest
 from ..._problem.status import Halt
-from ...subproblem._models.base import Model, Step, measured
-from ...subproblem._models.direct import Line
+from ...subproblem._models.base import Model, Step
 from ...subproblem._models.planner import SMALL
-from ..evidence import Saddle
-from ..run import NEXT_TO_NOTHING, Run
+from ..judge.box_model import BoxModel
+from ..judge.challenge import Challenge
+from ..run import Run
 from .control import Control
 from .descending import Descending
 
@@ -66,28 +66,11 @@ class RegularizedSteps(Descending):
                 return accepted
         return Halt.STALLED
 
-    def escape(self, point: Point, direction: Step, *, is_partial: bool = False) -> Point | Saddle:
-        objective, factory, found = self.objective, self.second_order.factory(point), Saddle.NONE
-        model = self.second_order.model(point) if self.control.is_global else Line(direction)
-        shortest = math.sqrt(objective.precision) * objective.scale(point.x)
-        self.control.restart()
-        for _ in range(_MAX_REJECTIONS):
-            step = self._propose(point, model)
-            # On a shorter step the curvature gains less than the gradient, which counts as zero.
-            gradient = -direction.slope if is_partial else factory.metric.dual_norm(point.residual)
-            if -step.curvature / 2 < gradient * step.norm or largest(step.s / shortest) < 1:
-                break
-            if objective.box is not None:
-                s = objective.box.move(point.x, step.s) - point.x
-                step = measured(s, step.multiplier, factory.hessian, point.g, factory.metric)
-            if not step.s.any() or (objective.differences and step.decrease < self.state.noise):
-                break
-            self.second_order.last_step, trial = step, self._evaluate(point, step)
-            if accepted := self._judge(point, trial, step):
-                return accepted
-            known = trial.optimality if trial.has_gradient else trial.f
-            found = Saddle.NONE if math.isfinite(known) else Saddle.BLOCKED
-        return found
+    def escape(self, point: Point) -> Point | None:
+        if not self.control.is_global:
+            return None
+        self.restart(is_recalibrated=False)
+        return outcome if isinstance(outcome := self.advance(point), Point) else None
 
     def _model(self, point: Point) -> Model:
         return self.second_order.model(point)
@@ -101,9 +84,9 @@ class RegularizedSteps(Descending):
         self._marks = first, second, third = (*self._marks[1:], point.f)
         # Unlike convergence, a front gains as much in each step as in the last.
         is_steady = second - third >= first - second
-        if not is_steady or self.second_order.source.is_estimate or self.control.is_global:
+        if not (is_steady and self.run.options.check_curvature):
             return None
-        if not (effort := self.run.options.check_curvature):
+        if self.second_order.source.is_estimate or self.control.is_global:
             return None
         moves = np.abs(point.x - self.state.previous.x) / self.objective.scale(point.x)
         is_resting = moves < _RESTING * largest(moves)
@@ -111,9 +94,12 @@ class RegularizedSteps(Descending):
             is_resting &= (box.lower < point.x) & (point.x < box.upper)
         if np.count_nonzero(is_resting) < max(moves.size / 2, SMALL):
             return None
-        direction = self.second_order.negative_curvature(point, effort, np.flatnonzero(is_resting))
-        found = direction and self.escape(point, direction, is_partial=True)
-        return found if isinstance(found, Point) else None
+        case = self.run.case(point)
+        model = BoxModel(case)
+        if (direction := model.negative_direction(~is_resting)) is None:
+            return None
+        _, lower = Challenge(case, model).down_a_curve(direction, is_resting)
+        return None if lower is None else self.run.begin_at(lower)
 
     def _propose(self, point: Point, model: Model) -> Step:
         if (term := self.control.term) is None:
@@ -157,9 +143,5 @@ class RegularizedSteps(Descending):
             farther = self.objective.step_from(point, 2 * stretch * step.s)
             if not -math.inf < farther.f < trial.f - self.objective.noise(trial.f):
                 break
-            if trial.f - farther.f <= NEXT_TO_NOTHING * (point.f - trial.f):
-                farther.drift = farther.x - trial.x
-            else:
-                farther.drift = trial.drift
             trial, stretch = farther, 2 * stretch
         return trial, stretch

@@ -6,7 +6,7 @@ from ..._derivatives.merit import Lagrangian
 from ..._derivatives.point import Point
 from ..._problem.status import LIMIT, SUCCESS, Halt
 from .. import probes
-from ..constrained.accuracy import REACH, is_within_noise
+from ..constrained.accuracy import REACH
 from ..constrained.workspace import Workspace
 from ..evidence import Slope
 from ..inner import InnerRun
@@ -37,13 +37,13 @@ class Restoration(ConstrainedStage):
             if (status := outcome.status) == LIMIT:
                 return Halt.MAXITER
         point = program.with_multipliers(end, 0 * end.y)
-        if is_within_noise(program, end, end.violations, REACH):
+        if program.is_within_noise(end, end.violations, REACH):
             return HaltAt(Halt.FEASIBLE, point)
         if self._lowest is None or point.violation < self._lowest.point.violation:
             rows = Lagrangian(program, 0.0, end.y, end)
             is_least = (
                 status == SUCCESS
-                and probes.slope(rows, rows.origin(), math.inf) is not Slope.CONTRADICTS
+                and probes.slope_of(rows, rows.origin(), math.inf) is not Slope.CONTRADICTS
             )
             self._lowest = HaltAt(
                 Halt.LEAST_VIOLATION if is_least else Halt.STUCK_INFEASIBLE, point

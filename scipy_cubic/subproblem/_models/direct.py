@@ -1,11 +1,9 @@
 """Models that factorize anew for every multiplier, because that costs next to nothing."""
 
-import numpy as np
-
 from ..._linalg.cholesky import Factorizer
 from ..._linalg.vectors import dot
 from .._regularizers import Regularizer
-from .._secular import ShiftedSystem, SmallDense
+from .._secular import ShiftedSystem
 from .base import SLACK, Model, Step
 
 # Empirical: the Newton step s is taken unchanged if ``term(‖s‖) <= -_NEGLIGIBLE * gᵀs``.
@@ -37,17 +35,3 @@ class Direct(Model):
         self._factorizer.count += system.factorizations - before
         slope = dot(system.g, s)
         return Step(s, length, multiplier, slope, -slope - multiplier * length * length)
-
-
-class Line(Model):
-    """The model on a ray that does not point uphill, given as a `Step` of unit norm."""
-
-    def __init__(self, direction: Step) -> None:
-        self._direction = direction
-        self._system = SmallDense(np.array([[direction.curvature]]), np.array([direction.slope]))
-
-    def step(self, term: Regularizer, accuracy: float) -> Step:
-        length, _, multiplier = self._system.minimize(term, 1e-6)
-        step = self._direction.scaled(abs(float(length[0])))
-        step.multiplier = multiplier
-        return step

@@ -1,15 +1,12 @@
-"""The end of the central path: a point on its active bounds, and the evidence about it."""
+"""The end of the central path: a point on its active bounds."""
 
 import numpy as np
 
 from ...._derivatives.point import Point
 from ...._derivatives.program import Program
-from ...._linalg.vectors import Array, dot, largest, norm
-from ...constrained.accuracy import FEASIBLE, leaving_a_bound
-from ...constrained.local import FLAT
+from ...._linalg.vectors import Array, largest, norm
+from ...constrained.accuracy import FEASIBLE, LOCAL
 from .linearization import Linearization
-
-_INVERSE_ITERATIONS = 8
 
 
 def is_ripe(here: Linearization, distance: float, residual: float) -> bool:
@@ -31,34 +28,19 @@ def landed(program: Program, here: Linearization, longest: float) -> Point | Non
     for limit in barrier.lower, barrier.upper:
         w = np.where(np.abs(w - limit) <= FEASIBLE / 100 * barrier.units, limit, w)
     x, y, move = w[:n].copy(), barrier.multipliers(y), w[:n] - point.x
-    if norm(move) > longest or not (end := _at(program, point, x, y)):
+    if norm(move) > longest:
         return None
     # The slope of x log(x) can turn round on the last tiny move to the bound. The minimizer then
     # lies within that move, so the variable stays where it was, and counts as held by the bound.
-    is_tiny = (move != 0) & (np.abs(move) <= FEASIBLE * barrier.units[:n])
-    stays = is_tiny & leaving_a_bound(program, end)
-    if not stays.any() or not (end := _at(program, point, np.where(stays, point.x, x), y)):
-        return end
-    is_held = stays & (end.residual * np.sign(move) < 0)
-    return program.with_multipliers(end, y, np.where(is_held, 0.0, end.residual))
+    end, stays = (
+        _at(program, point, x, y),
+        (move != 0) & (np.abs(move) <= FEASIBLE * barrier.units[:n]),
+    )
+    if end is not None:
+        stays &= end.residual * np.sign(move) > LOCAL * largest(point.g)
+    return _at(program, point, np.where(stays, point.x, x), y) if stays.any() else end
 
 
 def _at(program: Program, known: Point, x: Array, y: Array) -> Point | None:
     point = known if np.array_equal(x, known.x) else program.at(x)
     return program.with_multipliers(point, y) if program.differentiate(point) else None
-
-
-def negative_curvature(here: Linearization, start: Array) -> Array | None:
-    """Return a direction of negative curvature along the active limits, by inverse iteration."""
-    shift, u = FLAT, start / norm(start)
-    while (v := here.response(u) if here.factorize(shift) else None) is None and shift < 1e20:
-        shift *= 10
-    for _ in range(_INVERSE_ITERATIONS if shift > FLAT else 0):
-        if v is None or not v.any():
-            break
-        # Rounding can spoil the inertia, but not the refined solves.
-        is_below_zero, u = dot(u, v) * shift > 1.05, v / norm(v)
-        if is_below_zero and here.curvature(u, with_barrier=False) < -max(FLAT, shift / 100):
-            return u * here.barrier.units[: u.size] / largest(u)
-        v = here.response(u)
-    return None

@@ -133,12 +133,6 @@ class Linearization:
         d = barrier.sign * w.take(barrier.index)
         return Direction(w, y, d, forces - iterate.z - self._ratios * d)
 
-    def response(self, force: Array) -> Array | None:
-        """Return the move of x, along the rows, that `force` causes."""
-        right = np.concatenate([force, np.zeros(self.primal.size)])
-        found = self._solve(right, 1e-8 * norm(right * self._balance))
-        return None if found is None else found[: force.size]
-
     def _solve(self, right: Array, tolerance: float) -> Array | None:
         found = self._system.solve(right * self._balance, tolerance)
         return None if found is None else found * self._balance

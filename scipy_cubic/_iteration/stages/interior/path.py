@@ -30,8 +30,6 @@ class Path:
         The present iterate, with its residuals.
     move
         The step that led to it, if any.
-    has_inertia
-        That step came from a factorization, which would have shown negative curvature.
     """
 
     def __init__(
@@ -44,7 +42,6 @@ class Path:
         self.mu = self.here.mean
         self.move: Move | None = None
         self.shift = Shift()
-        self.has_inertia = False
         self._has_curved_rows = not shared.scaling.has_linear_rows
         self._search = FilterSearch(shared.program, self.here)
         self._fractions: deque[float] = deque(maxlen=_WINDOW)
@@ -60,7 +57,6 @@ class Path:
         y = self.barrier.multipliers(here.iterate.y)
         hessian = shared.hessians.weighted(here.iterate.point, y, float(not self.softness))
         here.load(shared.kkt, hessian)
-        self.has_inertia = here.is_factorized
         for attempt in range(_MAX_ATTEMPTS):
             if (aim := self._aim(is_retry=attempt > 0)) is None:
                 break

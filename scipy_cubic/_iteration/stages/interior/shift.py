@@ -4,13 +4,11 @@ import math
 from collections.abc import Iterator
 
 from ...._linalg.vectors import largest
-from ...constrained.accuracy import FEASIBLE, REACH
+from ...constrained.accuracy import ACCEPTABLE, FEASIBLE
 from .linearization import Linearization
 from .search import Move
 
 _FIRST, _GREATEST = 1e-6, 1e20
-# The scaled gradient that is accepted once the steps have ceased to converge.
-LOOSE = 100 * REACH
 # Empirical: the length to which steps along a singular arc are held.
 _SETTLING_STEP = 1e-4
 
@@ -71,10 +69,10 @@ class Shift:
         The shift first covers the curvature that the model missed. Once the gradient is small
         enough to land on, it makes the steps so short that the violation vanishes.
         """
-        if not (new.mean < 1e-11 * new.size and new.infeasibility < 10 * LOOSE):
+        if not (new.mean < 1e-11 * new.size and new.infeasibility < 10 * ACCEPTABLE):
             self._settling = 0.0
             return
         is_stuck = new.violation > max(FEASIBLE, old.violation / 10)
         if is_stuck and move.length > _SETTLING_STEP / 1000:
-            length = _SETTLING_STEP if new.infeasibility < LOOSE else max(move.length, 1e-2)
+            length = _SETTLING_STEP if new.infeasibility < ACCEPTABLE else max(move.length, 1e-2)
             self._settling = max(self._settling, min(largest(new.dual) / length, 1e-2))

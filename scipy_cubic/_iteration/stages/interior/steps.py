@@ -3,24 +3,20 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from ...._derivatives.point import Point
-from ...._linalg.vectors import Array, largest, norm
+from ...._linalg.vectors import largest, norm
 from ...._problem.status import Halt
-from ...constrained.accuracy import FEASIBLE, REACH, is_within_noise, residual_floor
+from ...constrained.accuracy import ACCEPTABLE, FEASIBLE, REACH
 from ...constrained.inside import moved_inside
-from ...constrained.local import FLAT, KktModel
 from ...constrained.scaling import Scaling
 from ...constrained.workspace import Workspace
-from ...local import LocalModel
+from ...judge import optimality
 from ...progress import Progress
 from ..base import HaltAt, Kind, Outcome
 from ..constrained import ConstrainedStage
 from . import landing
 from .barrier import Barrier, Iterate
 from .path import NEAR, Path
-from .shift import LOOSE
 from .start import PUSH, centred, cold_start, least_squares_start, warm_start
 
 
@@ -47,18 +43,12 @@ _DIVERGING = 1e8
 # It has found the least violation once its residuals are below this share of the violation. For
 # linear rows, any feasible point is then as many times further away as the variables are large.
 _SETTLED = 1e-8
-# On a singular arc the steps cease to converge. After this many, a `LOOSE` gradient is accepted.
+# On a singular arc the steps cease to converge. After this many, an `ACCEPTABLE` gradient will do.
 _SINGULAR_STEPS = 3
 
 
 class Interior(ConstrainedStage):
-    """Steps from `origin`, whose multipliers are used if it `is_warm`.
-
-    Attributes
-    ----------
-    is_within_error
-        They landed on a point whose residuals are as small as they can be made.
-    """
+    """Steps from `origin`, whose multipliers are used if it `is_warm`."""
 
     kind = Kind.INTERIOR
     label = "interior_point"
@@ -69,7 +59,7 @@ class Interior(ConstrainedStage):
     def __init__(self, shared: Workspace, origin: Point, *, is_warm: bool) -> None:
         super().__init__(shared, origin)
         self._is_warm = is_warm
-        self._is_started = self.is_within_error = False
+        self._is_started = False
         self._restoring = _BRIEFLY
         self._ending: Halt | None = None
         self._first_extent = math.inf
@@ -91,7 +81,7 @@ class Interior(ConstrainedStage):
             self._rescale()
         path, here = self._path, self._path.here
         # Once the gradient is as small as it will get, only the products have to go on falling.
-        is_settled = self._is_singular and here.infeasibility < LOOSE
+        is_settled = self._is_singular and here.infeasibility < ACCEPTABLE
         self.progress.observe(here.mean if is_settled else here.error)
         self._is_singular |= self.progress.idle >= _SINGULAR_STEPS and here.error < NEAR
         if not path.softness:
@@ -123,32 +113,16 @@ class Interior(ConstrainedStage):
         """Go on with the derivatives as they now are."""
         super().restart(is_recalibrated=is_recalibrated)
         self._ending = None
-        self.is_within_error = False
         if self._is_started:
             path, iterate = self._path, self._path.here.iterate
             point = self._program.renewed(iterate.point) or iterate.point
             self._follow(path.barrier, iterate._replace(point=point), path.softness)
 
-    def local_model(self, point: Point) -> LocalModel:
-        if not self._ending:
-            return KktModel(self._shared, point)
-        # The last step stands for the Newton step, since the next would be shorter.
-        path, step = self._path, None
-        if path.move and path.move.fraction > 0.9 and path.shift.value < 1e-8:
-            step = path.move.u * path.barrier.units[: self._program.n]
-            if largest(step / self._program.scale.size(point.x)) > self._run.state.xtol:
-                step = None
-        return _LandedModel(self, self._shared, point, step)
+    def _is_near_a_solution(self) -> bool:
+        return True
 
     def polished(self, point: Point) -> Point:
         return point if self._run.options.gtol is None else super().polished(point)
-
-    def negative_curvature(self, point: Point, start: Array) -> Array | None:
-        path = self._path
-        if path.move and path.has_inertia and path.shift.value <= FLAT:
-            return None
-        path.here.load(self._shared.kkt, self._hessians.at(point))
-        return landing.negative_curvature(path.here, start)
 
     def _start(self) -> Point | Halt | None:
         shared, program, origin = self._shared, self._program, self.origin
@@ -214,7 +188,7 @@ class Interior(ConstrainedStage):
             point := landing.landed(program, here, self._run.state.longest_step)
         ):
             excess = point.violations
-            if not is_within_noise(program, point, excess, NEAR):
+            if not program.is_within_noise(point, excess, NEAR):
                 return HaltAt(Halt.LEAST_VIOLATION, program.with_multipliers(point, 0 * point.y))
         return self._give_up()
 
@@ -240,8 +214,7 @@ class Interior(ConstrainedStage):
         """Return the point to end at, if the iterate is near enough to it."""
         program, state = self._program, self._run.state
         here, barrier = self._path.here, self._path.barrier
-        looseness = LOOSE / REACH if self._is_singular else 1.0
-        distance, residual = FEASIBLE, looseness * REACH
+        distance, residual = FEASIBLE, ACCEPTABLE if self._is_singular else REACH
         if gtol := state.options.gtol:
             distance = max(distance, min(gtol / largest(barrier.units), 1e-4))
             residual = max(residual, min(gtol * barrier.units.min() / barrier.size, 100 * distance))
@@ -250,22 +223,24 @@ class Interior(ConstrainedStage):
             and (point := landing.landed(program, here, state.longest_step))
         ):
             return None
-        self._ending = Halt.STALLED
-        if gtol is not None and state.meets_gtol(point):
-            self._ending = Halt.HANDOVER  # Unless `certify` agrees.
-            return point
-        if program.is_within(point, point.gaps, FEASIBLE):
-            floor = looseness * residual_floor(program, point, state.gain)
-            floor = np.maximum(floor, self._run.errors.of_jac(point.x))
-            self.is_within_error = bool((np.abs(point.residual) <= floor).all())
-            if self.is_within_error or self.local_model(point).newton_step().length < math.inf:
-                self._ending = Halt.STALLED if gtol is None else Halt.HANDOVER
-                return moved_inside(program, state, point)
+        case = self._run.case(point, is_last_word=self._is_singular)
+        case = optimality.with_multipliers(case, point.y)
+        if optimality.first_order_test(case) or self._has_converged(case.point):
+            self._ending = Halt.STALLED
+            return moved_inside(program, state, case.point)
         if here.mean < 1e-30 or (self.progress.idle and not here.mean):
             self._ending = Halt.FINISHED if self._has_outgrown_its_rows() else Halt.HANDOVER
             return point
         self._ending = None
         return None
+
+    def _has_converged(self, point: Point) -> bool:
+        """Tell whether the last step was a whole Newton step below xtol."""
+        path, program, move = self._path, self._program, self._path.move
+        if not (move and move.fraction > 0.9 and path.shift.value < 1e-8):
+            return False
+        length = largest(move.u * path.barrier.units[: program.n] / program.scale.size(point.x))
+        return length <= self._run.state.xtol and program.is_within(point, point.gaps, FEASIBLE)
 
     def _give_up(self) -> Outcome:
         here, state = self._path.here, self._run.state
@@ -276,19 +251,3 @@ class Interior(ConstrainedStage):
             return self._program.with_multipliers(point, point.y * (not here.softness))
         point = self._program.with_multipliers(here.iterate.point, 0 * here.iterate.y)
         return HaltAt(self._ending, point)
-
-
-class _LandedModel(KktModel):
-    """Asks the barrier's factorization, which costs less than a search for the active rows."""
-
-    def __init__(
-        self, stage: Interior, shared: Workspace, point: Point, step: Array | None
-    ) -> None:
-        super().__init__(shared, point, step)
-        self._stage = stage
-
-    def is_within_error(self) -> bool:
-        return self._stage.is_within_error
-
-    def negative_curvature(self) -> Array | None:
-        return self._stage.negative_curvature(self._point, self._random())

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._derivatives.program import Program
+from ...._linalg.forms import absolute
 from ...._linalg.vectors import Array, dot, largest
-from ...constrained.accuracy import residual_noise
+from ...constrained.accuracy import DEVIATIONS
 from ...constrained.quadratic import LEAST_SHIFT, QuadraticModel, Solution
 
 _MAX_SHORTENINGS = 4
@@ -26,11 +27,6 @@ class Proposal(NamedTuple):
         """The largest move of a variable, relative to its size."""
         return largest(self.s / self.model.scale)
 
-    @property
-    def residual(self) -> float:
-        """The gradient of the Lagrangian, relative to the model's largest term."""
-        return largest(self.g + self.model.forces(self.solution.v))
-
     def corrected(self, values: Array) -> Array | None:
         """Return the step with a second-order correction for the constraints' `values` after it."""
         model, solution = self.model, self.solution
@@ -41,14 +37,6 @@ class Proposal(NamedTuple):
         if found is None or largest(found.u - solution.u) > largest(solution.u):
             return None
         return model.step_of(found)
-
-    def multipliers_in_place(self) -> Array:
-        """Return the multipliers for staying at the active rows' present values."""
-        model, sides = self.model, self.solution.sides
-        gaps = np.where(sides == 0, 0.0, np.where(sides > 0, model.upper, model.lower))
-        lower, upper = model.lower - gaps, model.upper - gaps
-        found = model.minimize(model.g, lower, upper, self.solution.v, self.solution.shift)
-        return model.multipliers_of(found or self.solution)
 
 
 def _with_less_shift(model: QuadraticModel, solution: Solution, radius: float) -> Solution:
@@ -67,6 +55,25 @@ def _with_less_shift(model: QuadraticModel, solution: Solution, radius: float) -
     return solution
 
 
+def _residual_noise(
+    program: Program, model: QuadraticModel, solution: Solution, jac_error: Array | float
+) -> Array:
+    """Return the error of each entry of the Lagrangian's gradient, in the model's units."""
+    point, m = model.point, model.point.c.size
+    to_model = model.scale / model.size
+    rows = np.abs(solution.v[:m]) @ absolute(model.rows)
+    noise = 10 * program.precision * (np.abs(model.g) + rows)
+    noise += (
+        DEVIATIONS * program.gradient_error(point, model.multipliers_of(solution)) + jac_error
+    ) * to_model
+    # The multipliers spread one entry's error over the free variables of the active rows.
+    is_coupled = rows > 0
+    if program.box is not None:
+        is_coupled &= solution.sides[m:] == 0
+    noise[is_coupled] = noise[is_coupled].max(initial=0.0)
+    return noise + program.precision * model.gradient_changes * to_model
+
+
 def propose(
     program: Program,
     model: QuadraticModel,
@@ -81,7 +88,7 @@ def propose(
     solution = _with_less_shift(model, solution, radius)
     residual = g + model.forces(solution.v)
     is_noise = largest(residual) <= 100 * program.gradient_precision**0.5 and bool(
-        (np.abs(residual) <= residual_noise(program, model, solution, jac_error)).all()
+        (np.abs(residual) <= _residual_noise(program, model, solution, jac_error)).all()
     )
     # At a degenerate minimizer, following noise along a flat direction would spoil feasibility.
     found = is_noise and model.minimize(g - residual, lower, upper, solution.v, solution.shift)

@@ -6,14 +6,13 @@ import numpy as np
 
 from ...._derivatives.estimates import STILL_EXACT
 from ...._derivatives.point import Point
+from ...._derivatives.program import NOISIEST
 from ...._linalg.vectors import largest
 from ...._problem.status import Halt
-from ...budget import affordable_products
-from ...constrained.accuracy import FEASIBLE, LOCAL, NOISIEST
-from ...constrained.local import KktModel, strongly_active
+from ...constrained.accuracy import FEASIBLE, LOCAL
 from ...constrained.quadratic import QuadraticModel
 from ...constrained.workspace import Workspace
-from ...local import LocalModel
+from ...judge.optimality import meets_gtol
 from ...progress import Progress
 from ..base import HaltAt, Kind, Outcome
 from ..constrained import ConstrainedStage
@@ -58,7 +57,7 @@ class Sqp(ConstrainedStage):
         if proposal is None:
             return self._halt(point)
         if self._is_near_the_end(proposal):
-            rows = model.normals(strongly_active(program, model, proposal.solution.v))
+            rows = model.normals(model.is_strong(proposal.solution.v))
             if shared.measure_hessians(point, rows):
                 return self._advance(point)
         if state.jac_error and self._tested is not point.x and self._is_within_known_errors(point):
@@ -77,7 +76,7 @@ class Sqp(ConstrainedStage):
         # Noise in f can keep even a long step from showing any gain.
         is_noisy = self._may_move and self._run.objective.sampled.noise.level
         if proposal.length <= LOCAL or is_noisy:
-            return self._halt(program.with_multipliers(point, proposal.multipliers_in_place()))
+            return self._halt(program.with_multipliers(point, proposal.y))
         if self._may_move and (
             (self.progress.idle < _PATIENCE and shared.measure_hessians(point))
             or shared.drop_wrong_hessians(point)
@@ -94,14 +93,12 @@ class Sqp(ConstrainedStage):
             self._search = LineSearch(self._program)
             self.progress = Progress(0.5)
 
-    def local_model(self, point: Point) -> LocalModel:
-        if (proposal := self._proposal) is None:
-            return KktModel(self._shared, point)
-        is_damped = proposal.residual > 10 * self._run.state.xtol
-        return KktModel(self._shared, point, proposal.s, is_damped)
+    def _is_near_a_solution(self) -> bool:
+        is_short = self._proposal is not None and self._proposal.length <= LOCAL
+        return is_short or super()._is_near_a_solution()
 
     def _is_near_the_end(self, proposal: Proposal) -> bool:
-        """Tell, once, that a Hessian measured here would serve the last steps and `certify`."""
+        """Tell, once, that a Hessian measured here would serve the last steps and `review`."""
         program = self._program
         if not (self._may_measure and proposal.length <= STILL_EXACT) or program.is_coarse:
             return False
@@ -109,12 +106,12 @@ class Sqp(ConstrainedStage):
         return self._hessians.has_estimates
 
     def _is_short(self, point: Point, proposal: Proposal) -> bool:
-        """Tell whether `certify` may accept `point`, or want finer differences."""
+        """Tell whether `review` may accept `point`, or want finer differences."""
         program, options = self._program, self._run.options
         if program.is_coarse and proposal.length <= program.gradient_precision ** (2 / 3):
             return True
         if options.gtol is not None:
-            return self._run.state.meets_gtol(program.with_multipliers(point, proposal.y))
+            return meets_gtol(program.with_multipliers(point, proposal.y), options)
         length = largest(proposal.s / program.scale.size(point.x))
         is_short = length <= self._run.state.xtol or (bool(options.ftol) and length <= LOCAL)
         return is_short and program.is_within(
@@ -161,7 +158,7 @@ class Sqp(ConstrainedStage):
         """Tell whether measuring the whole Hessian would take more values than the budget has."""
         run = self._run
         is_estimated = run.state.has_differences and self._hessians.has_estimates
-        return is_estimated and affordable_products(run) < self._program.n
+        return is_estimated and run.affordable_products() < self._program.n
 
     def _is_worth_a_gradient(self, trial: Point, proposal: Proposal) -> bool:
         """Tell whether the step promises more than the noise, and loses little if it overshoots.

@@ -1,0 +1,116 @@
+"""What the judge is handed, and what it answers."""
+
+import math
+from enum import Enum, auto
+from typing import NamedTuple
+
+from ..._derivatives.objective import Function
+from ..._derivatives.point import Point
+from ..._derivatives.program import Program
+from ..._linalg.vectors import Array
+from ..._problem.options import Options
+from ..second_order import SecondOrder
+
+
+class Accuracy(NamedTuple):
+    """What has been measured of the inputs' errors. The functions know their own noise.
+
+    Attributes
+    ----------
+    xtol
+        The user's, or the shortest relative step that the derivatives resolve if that is longer.
+    entries
+        How large each entry of the Lagrangian's gradient can be from the errors of jac alone.
+    systematic
+        The error in the norm of that gradient, from differences or a biased jac.
+    bias
+        The smooth part of the error of jac, if any was found.
+    hidden
+        The gain that an inexact jac is allowed to hide, and zero for an exact one.
+    """
+
+    xtol: float
+    entries: Array | float
+    systematic: float
+    bias: Array | None
+    hidden: float
+
+
+class Case(NamedTuple):
+    """Is `point` a minimizer of `objective`, subject to the rows of any `program`?
+
+    Attributes
+    ----------
+    inner
+        An earlier point that is at most a tenth as far from the origin, if there was one.
+    longest_step
+        How far from `point` a function may be called.
+    values, products
+        The calls of fun so far, and the products with the Hessian that a search may take.
+    is_last_word
+        No step can improve on `point`, so it need only be acceptable, and not as good as desired.
+    """
+
+    objective: Function
+    program: Program | None
+    second_order: SecondOrder
+    options: Options
+    start: Point
+    inner: Point | None
+    point: Point
+    accuracy: Accuracy
+    longest_step: float
+    values: int
+    products: int
+    is_last_word: bool
+
+    @property
+    def gain(self) -> float:
+        """How much f differs from its value at the start."""
+        return abs(self.start.f - self.point.f)
+
+
+class Stationary(Enum):
+    """The test by which a point is stationary."""
+
+    GTOL = auto()
+    XTOL = auto()
+    FTOL = auto()
+    WITHIN_ERRORS = auto()
+
+
+class Objection(Enum):
+    """Why a point is no minimizer, though its gradient is small."""
+
+    SADDLE = auto()  # A lower point lies along a direction of negative curvature.
+    BLOCKED = auto()  # The functions are not finite along such a direction.
+    LOWER = auto()  # The challenge has found a lower point.
+    BIAS = auto()  # The bias of jac could hide a gain that matters.
+    MULTIPLIERS = auto()  # They are so large that a tolerated violation buys a part of f.
+    LOST = auto()  # x is so far out that the gradient's errors exceed the slope that led there.
+
+
+class Judgement(NamedTuple):
+    """The point is a minimizer if it is `stationary`, and there is no `objection`.
+
+    Attributes
+    ----------
+    point
+        The one that was judged, with the multipliers that it was judged by.
+    lower
+        The x of a lower feasible point, if one was found.
+    runaway
+        The variables along which f has levelled off.
+    cut_short_at
+        The directions after which the budget ended the search for negative curvature, if it did.
+    gain
+        What the Newton step would gain, if it was solved.
+    """
+
+    point: Point
+    stationary: Stationary | None = None
+    objection: Objection | None = None
+    lower: Array | None = None
+    runaway: tuple[int, ...] = ()
+    cut_short_at: int = 0
+    gain: float = math.inf

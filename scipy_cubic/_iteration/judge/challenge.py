@@ -1,0 +1,234 @@
+"""Tries to refute a stationary point, by looking along lines for a lower feasible value.
+
+Derivatives only suggest the lines. So the challenge is not fooled by what fools them: a wrong
+scale, a singular bound, an inflection, a plateau or an endless valley. Along each line the move
+grows until f has visibly fallen or risen, so the variables' units need not be known.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._linalg.vectors import Array, dot, generic_direction, largest, norm
+from ..constrained.accuracy import FEASIBLE
+from .case import Case, Objection
+from .curvature import soft_directions
+from .model import Model
+from .optimality import merit_noise
+
+# The first move on a line, relative to the variables' scale.
+_FIRST = 1e-3
+# A lone variable near zero may be in huge units, so it is moved up to this far.
+_FARTHEST = 1e9
+# Up to this many variables, every axis is tried. With more, no line is begun once the challenge
+# has taken this share of the run's values, or this many if that is more.
+_FEW, _SHARE, _LEAST_VALUES = 8, 0.1, 3
+_BISECTIONS, _MOST_TRIALS = 6, 30
+
+
+class _Side(NamedTuple):
+    """One side of a line. f is level up to the length `level`, and has risen at `risen`, if ever.
+
+    `x` is the last point that was tried, and it `is_lower` if f has fallen there.
+    """
+
+    x: Array
+    level: float = 0.0
+    risen: float = 0.0
+    is_lower: bool = False
+
+
+class Challenge:
+    """`runaway` collects the variables that f has levelled off in, on their way from the start."""
+
+    def __init__(self, case: Case, model: Model) -> None:
+        self._case, self._model, self._point = case, model, case.point
+        scale, x = case.objective.scale, case.point.x
+        # Whatever the scale is thought to be, a move must not be lost in the rounding of x.
+        self._scale = np.maximum(scale(x), case.objective.precision**0.5 * np.abs(x))
+        self._reach = scale.reach(x)
+        # A survey has shown how long a move must be for its effect to stand out from the noise.
+        noise = case.objective.differences.value_precision if case.objective.differences else 0.0
+        self._first = min(max(_FIRST, 10 * case.accuracy.xtol, 30 * noise**0.5), 0.1)
+        self._values = 0
+        self._budget = max(_SHARE * case.values, _LEAST_VALUES) if x.size > _FEW else math.inf
+        self.runaway: set[int] = set()
+        # A change of f counts only beyond its noise, and what the tolerances have forgiven.
+        ftol = (case.options.ftol or 0.0) * max(1.0, abs(case.point.f))
+        self._noise = 10 * merit_noise(case) + ftol + case.accuracy.hidden
+        forgiven = np.abs(case.point.residual) * scale.size(x)
+        left = 4 * model.newton.gain if model.newton.gain < math.inf else 0.0
+        self._forgiven = np.minimum(
+            2 * case.accuracy.xtol * forgiven, left + 1e3 * case.objective.precision * forgiven
+        )
+
+    def lower_point(self) -> Array | None:
+        self._values = 0
+        for count, (direction, is_two_sided) in enumerate(self._lines()):
+            is_spared = count == 2 and not self._case.options.check_curvature
+            if is_spared or self._values >= self._budget:
+                break
+            if (lower := self._along(direction, is_two_sided)) is not None:
+                return lower
+        return None
+
+    def down_a_curve(
+        self, direction: Array, is_at_rest: Array | bool = True
+    ) -> tuple[Objection | None, Array | None]:
+        """Shorten a move along negative curvature until f falls, or could not be seen to.
+
+        The gradient is taken for zero in the variables marked `is_at_rest`.
+        """
+        point, reach = self._point, self._reach
+        s = self._within_radius(direction / largest(direction / reach))
+        # Beside a valley of minimizers the curvature is slightly negative, but then it gains less
+        # than the residual would, which counts as zero.
+        fall = -dot(s, self._model.product(s)) / 2
+        slope = norm(point.residual * reach * is_at_rest) * norm(s / reach)
+        t, rise = 1.0, 0.0
+        while t * t * fall > self._noise + t * slope and t > self._case.objective.precision**0.5:
+            x, rise = self._trial(t * s)
+            if rise < 0:
+                return Objection.SADDLE, self._farthest(s, x, rise) if t == 1 else x
+            t /= 4
+        return (Objection.BLOCKED if math.isinf(rise) else None), None
+
+    def _lines(self) -> Iterator[tuple[Array, bool]]:
+        """Yield directions, the likeliest first, and whether their opposites are as likely."""
+        model, x, box = self._model, self._point.x, self._case.objective.box
+        slopes, travel = self._point.residual * self._reach, x - self._case.start.x
+        generic = _FIRST * self._scale * generic_direction(x.size)
+        yield -slopes / (largest(slopes) or 1.0) * self._reach, False
+        yield travel, False
+        for soft in soft_directions(model, travel + generic):
+            # The small entries are mostly errors, which would lead up the sides of a valley.
+            shares = np.abs(soft / self._scale)
+            yield soft * (shares > 1e-6 * shares.max()), True
+        if model.newton.s is not None:
+            yield model.newton.s, False
+        for axis in np.argsort(-np.abs(slopes))[: _FEW if x.size <= _FEW else 1].tolist():
+            yield np.bincount([axis], minlength=x.size) * 1.0, True
+        if x.size > _FEW and box is None:
+            yield generic, True
+        elif x.size > _FEW and box is not None:
+            inward = box.inward(x, np.abs(generic))
+            yield generic * (inward == 0), True
+            yield inward, False
+
+    def _along(self, direction: Array, is_two_sided: bool) -> Array | None:
+        if not 0 < (size := largest(direction / self._scale)) < math.inf:
+            return None
+        direction, first = direction / size, self._first
+        ahead = self._search(direction, first)
+        if ahead.is_lower or (ahead.risen and not is_two_sided):
+            return ahead.x if ahead.is_lower else None
+        # A fall behind would be visible at about the length at which the rise ahead was.
+        behind = self._search(-direction, ahead.risen or first)
+        if behind.is_lower or bool(ahead.risen) == bool(behind.risen):
+            return behind.x if behind.is_lower else None
+        if behind.risen:
+            return self._leave_plateau(-direction, behind, ahead)
+        return self._leave_plateau(direction, ahead, behind)
+
+    def _search(self, direction: Array, first: float) -> _Side:
+        side = _Side(self._point.x)
+        for t in self._lengths(direction, first):
+            x, rise = self._trial(t * direction)
+            if rise > 0 and not side.level:
+                x, rise = self._backtrack(t * direction, x, rise)
+            elif rise < 0:
+                x = self._farthest(t * direction, x, rise)
+            if math.isnan(rise) or np.array_equal(x, side.x):  # A limit is in the way.
+                break
+            if rise:
+                return _Side(x, side.level, t, rise < 0)
+            side = _Side(x, t)
+        return side
+
+    def _lengths(self, direction: Array, t: float) -> Iterator[float]:
+        """Yield growing multiples, until a variable has moved by its own size, or by 1."""
+        sizes = np.maximum(np.abs(self._point.x), 1.0)
+        if np.count_nonzero(direction) == 1:
+            sizes[sizes == 1] = _FARTHEST
+        last = min(1 / largest(direction / sizes), self._case.longest_step / norm(direction))
+        while t < 0.9 * last:
+            yield t
+            t *= 10 if t < 0.9 else 100
+        yield last
+
+    def _backtrack(self, s: Array, x: Array, rise: float) -> tuple[Array, float]:
+        """Shorten the first move while the parabola through its slope and its rise has a dip."""
+        slope, last = -dot(self._point.residual, s), rise
+        while slope > 0 and slope * slope > 4 * (slope + last) * self._margin(s):
+            self._budget = math.inf  # The gradient promises a fall, so no line is spared.
+            s, slope = s / 10, slope / 10
+            trial, last = self._trial(s)
+            if last < 0:
+                return trial, last
+        return x, rise
+
+    def _leave_plateau(self, direction: Array, rising: _Side, flat: _Side) -> Array | None:
+        """Look for a well at the edge of a level stretch, beyond which f rises along `direction`.
+
+        If there is none, and no limit has bent the line, the flat side leads away for ever.
+        """
+        x, level, risen = rising[:3]
+        for _ in range(_BISECTIONS if flat.level or level else 0):
+            trial, rise = self._trial((t := (level + risen) / 2) * direction)
+            if rise < 0:
+                return trial
+            x, level, risen = (x, t, risen) if rise == 0 else (trial, level, t)
+        is_straight = self._is_straight(risen * direction, x) and self._is_straight(
+            -flat.level * direction, flat.x
+        )
+        if is_straight and flat.level > 0.5:
+            self._note_runaway(-direction)
+        return None
+
+    def _farthest(self, s: Array, x: Array, rise: float) -> Array:
+        """Lengthen a move that has lowered f, for as long as f goes on falling."""
+        for _ in range(_MOST_TRIALS):
+            farther, change = self._trial(s := self._within_radius(10 * s))
+            if not change < rise - self._noise:
+                break
+            x, rise = farther, change
+        return x
+
+    def _trial(self, s: Array) -> tuple[Array, float]:
+        """Return a feasible point near ``x + s``, and the visible change of f there.
+
+        That is zero within the margin, infinite where f is not finite, and NaN without a point.
+        """
+        objective, point = self._case.objective, self._point
+        x, f = point.x + s, math.inf
+        with objective.values.far_afield() if largest(s / self._scale) > 0.09 else nullcontext():
+            if (found := self._model.moved(s)) is None or np.array_equal(found, point.x):
+                return point.x, math.nan
+            self._values += 1
+            x, f = found, objective.at(found).f
+        rise, margin = f - point.f if math.isfinite(f) else math.inf, self._margin(s)
+        if self._case.program and rise < -margin:
+            # The rows are met only to a tolerance, so the fall must outweigh such a change of x.
+            nudge = 10 * FEASIBLE * self._scale
+            beside = objective.at(objective.nearest(x + nudge * generic_direction(x.size)))
+            margin += max(dot(np.abs(point.g), nudge), abs(beside.f - f))
+        return x, rise if abs(rise) > margin else 0.0
+
+    def _margin(self, s: Array) -> float:
+        return self._noise + dot(self._forgiven, 1.0 * (s != 0))
+
+    def _within_radius(self, s: Array) -> Array:
+        return s * min(1.0, self._case.longest_step / norm(s))
+
+    def _is_straight(self, s: Array, x: Array) -> bool:
+        return largest((x - self._point.x - s) / self._scale) <= _FIRST * largest(s / self._scale)
+
+    def _note_runaway(self, direction: Array) -> None:
+        box, travel = self._case.objective.box, self._point.x - self._case.start.x
+        is_running = (np.abs(direction) >= 0.01 * self._scale) & (direction * travel > 0)
+        if box is not None:
+            is_running &= np.isinf(np.where(direction > 0, box.upper, box.lower))
+        self.runaway.update(np.flatnonzero(is_running).tolist())

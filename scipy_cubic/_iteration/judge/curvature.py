@@ -1,0 +1,41 @@
+"""Directions of negative or little curvature that cross no active limit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._linalg.vectors import Array, dot, norm
+from .model import Model
+
+_ATTEMPTS = _MOST_EDGES = 4
+
+
+def negative_curvature(model: Model) -> Array | None:
+    """Return such a direction, if one is found.
+
+    It stays on the limits that a force presses the point against, and may leave the other active
+    ones. To decide whether it exists is then NP-hard. So the search ignores those others, and
+    projects what it finds onto their cone. If that spoils the curvature, it holds the limits that
+    were in the way, and at last all that are active.
+    """
+    is_held = model.is_strong
+    for attempt in range(1, _ATTEMPTS + 1):
+        if (direction := model.negative_direction(is_held)) is None:
+            return None
+        ways = [model.into_cone(sign * direction) for sign in (1.0, -1.0)]
+        ways.sort(key=lambda way: -norm(way[0]))
+        for way, _ in ways:
+            if dot(way, model.product(way)) < 0:
+                return way
+        is_held = model.is_active if attempt == _ATTEMPTS - 1 else is_held | ways[0][1]
+    return None
+
+
+def soft_directions(model: Model, direction: Array) -> Iterator[Array]:
+    """Yield the least curved part of `direction`, and its like along each weakly active limit."""
+    weak = np.flatnonzero(model.is_active > model.is_strong)[:_MOST_EDGES]
+    for edge in -1, *weak.tolist():
+        is_held = model.is_strong | (np.arange(model.is_strong.size) == edge)
+        if (soft := model.soft_part(direction, is_held)) is None:
+            return
+        yield soft

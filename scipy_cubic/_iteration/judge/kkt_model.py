@@ -1,0 +1,182 @@
+"""The judge's model under general constraints. Its limits are the rows, and then the bounds."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..._linalg.forms import Hessian, explicit
+from ..._linalg.vectors import Array, all_finite, dot, largest, norm
+from ..._problem.box import beyond
+from ..constrained.accuracy import FEASIBLE, LOCAL
+from ..constrained.quadratic import QuadraticModel
+from .case import Case
+from .model import Model, Newton
+
+# In a large problem each change of the active limits costs a factorization, so few are allowed.
+_LARGE_CHANGES = 3
+_INVERSE_ITERATIONS = _GAUSS_NEWTON_STEPS = 8
+
+
+class FeasibleSet:
+    """Projects onto the linearized constraints, by a model whose Hessian is the identity."""
+
+    def __init__(self, case: Case) -> None:
+        assert case.program is not None
+        self._case, self._program, self._point = case, case.program, case.point
+        # The distance from a limit within which a row counts as lying on it.
+        self._tolerance = case.program.row_tolerance(case.point, FEASIBLE)
+
+    @cached_property
+    def model(self) -> QuadraticModel:
+        """A zero Hessian, which a shift of 1 turns into the identity in the model's units."""
+        n, is_small = self._program.n, self._program.is_dense
+        zero = explicit(np.zeros((n, n)) if is_small else sparse.csr_array((n, n)))
+        return _quadratic(self._case, zero)
+
+    @cached_property
+    def cone(self) -> tuple[Array, Array]:
+        """The limits of a direction: zero on the side of an active limit, or else infinite."""
+        model = self.model
+        near = np.full(model.lower.size, FEASIBLE)
+        near[: model.point.c.size] = (
+            self._tolerance + (self._case.options.gtol or 0.0)
+        ) / model.row_lengths
+        return np.where(model.lower >= -near, 0.0, -np.inf), np.where(
+            model.upper <= near, 0.0, np.inf
+        )
+
+    def least_multipliers(self) -> Array | None:
+        """Fit the active limits' multipliers to the gradient by least squares, with their signs.
+
+        The KKT system's dual regularization cuts off the rank, so this is the fit of least norm.
+        """
+        if (self._point.violations > self._tolerance + (self._case.options.gtol or 0.0)).any():
+            return None
+        model, (lower, upper) = self.model, self.cone
+        # The given multipliers only suggest which limits to start from.
+        hint = np.sign(model.v) * (np.where(model.v > 0, upper, lower) == 0) * 1e-100
+        solution = model.minimize(model.g, lower, upper, hint, 1.0)
+        return None if solution is None else model.multipliers_of(solution)
+
+    def nearest(self, s: Array, lower: Array, upper: Array) -> tuple[Array, Array] | None:
+        """Return the move nearest to `s` within scaled limits, and the limits that it is on."""
+        model = self.model
+        solution = model.minimize(-s / model.scale, lower, upper, np.zeros(lower.size), 1.0)
+        return None if solution is None else (solution.u * model.scale, solution.sides != 0)
+
+    def moved(self, s: Array, is_held: Array) -> Array | None:
+        """Put ``x + s`` back on the rows by Gauss-Newton steps, all with the Jacobian at x."""
+        model, point, constraints = self.model, self._point, self._program.constraints
+        lower, upper = (np.where(is_held, 0.0, each) for each in (model.lower, model.upper))
+        m, misfit, previous = point.c.size, np.zeros(lower.size), math.inf
+        for _ in range(_GAUSS_NEWTON_STEPS):
+            found = self.nearest(s, lower - misfit, upper - misfit)
+            if found is None or largest(found[0] / model.scale) < LOCAL * largest(s / model.scale):
+                return None
+            x = self._case.objective.nearest(point.x + found[0])
+            if norm(x - point.x) > self._case.longest_step:
+                return None
+            if not all_finite(changes := (constraints.values(x) - point.c) / model.row_lengths):
+                return None
+            excess = (
+                np.abs(beyond(changes, lower[:m], upper[:m])) - self._tolerance / model.row_lengths
+            )
+            if (worst := excess.max(initial=0.0)) <= 0:
+                return x
+            if worst > previous / 2:
+                return None
+            misfit[:m], previous = changes - model.rows @ (found[0] / model.scale), worst
+        return None
+
+
+class KktModel(Model):
+    def __init__(self, case: Case, feasible: FeasibleSet) -> None:
+        assert case.program is not None
+        self._case, self._program, self._feasible = case, case.program, feasible
+
+    @cached_property
+    def _model(self) -> QuadraticModel:
+        return _quadratic(self._case, self._case.second_order.source.at(self._case.point))
+
+    @cached_property
+    def is_strong(self) -> Array:  # type: ignore[override]
+        return self._model.is_strong(self._model.v)
+
+    @cached_property
+    def is_active(self) -> Array:  # type: ignore[override]
+        lower, upper = self._feasible.cone
+        return self.is_strong | (lower == 0) | (upper == 0)
+
+    def newton_step(self) -> Newton:
+        model, point = self._model, self._case.point
+        solution = model.minimize(model.g, model.lower, model.upper, model.v)
+        if solution is None:
+            return self.newton
+        # Beside a singularity, as of x log(x), the step is tiny however large the residual is.
+        if (residual := largest(model.g + model.forces(solution.v))) <= LOCAL:
+            s = model.step_of(solution)
+            # A step that is short because the Hessian was shifted says nothing of the distance.
+            is_damped = residual > 10 * self._case.accuracy.xtol
+            length = math.inf if is_damped else largest(s / self._program.scale.size(point.x))
+            self.newton = Newton(s, length, abs(dot(point.residual, s)) / 2)
+        return self.newton
+
+    def gain_from(self, force: Array) -> float:
+        model = self._model
+        force = force * model.scale / model.size
+        # The shift keeps the step within the variables' scale.
+        u, _ = self._response(force, self.is_strong, norm(force))
+        return math.inf if u is None else dot(force, u) * model.size / 2
+
+    def product(self, direction: Array) -> Array:
+        return self._model.given.dot(direction)
+
+    def negative_direction(self, is_held: Array) -> Array | None:
+        """One factorization shows that there is none, or else inverse iteration finds it."""
+        model, second_order = self._model, self._case.second_order
+        self.cut_short_at = second_order.source.cut_short_at
+        u, shift = second_order.rng().standard_normal(model.g.size), self._flat
+        for _ in range(_INVERSE_ITERATIONS):
+            u, shift = self._response(u / norm(u), is_held, shift)
+            if u is None or shift == self._flat or not u.any():
+                return None
+            if dot(u, model.hessian.dot(u)) < -self._flat * dot(u, u):
+                return u * model.scale
+        return None
+
+    def soft_part(self, direction: Array, is_held: Array) -> Array | None:
+        u = direction / self._model.scale if self._program.is_dense else None
+        for _ in range(2):
+            if u is not None:
+                u, _ = self._response(u / (norm(u) or 1.0), is_held, self._flat)
+        return None if u is None else u * self._model.scale
+
+    def into_cone(self, direction: Array) -> tuple[Array, Array]:
+        limits = (np.where(self.is_strong, 0.0, each) for each in self._feasible.cone)
+        return self._feasible.nearest(direction, *limits) or (0 * direction, self.is_active)
+
+    def moved(self, s: Array) -> Array | None:
+        """Stay on the strong limits, since off them f rises, except on bounds that `s` leaves."""
+        is_held, m = self.is_strong.copy(), self._case.point.c.size
+        if (box := self._program.box) is not None:
+            is_held[m:] &= (s == 0) | box.blocks(self._case.point.x, s)
+        return self._feasible.moved(s, is_held)
+
+    @property
+    def _flat(self) -> float:
+        """The least curvature that a factor resolves. That of a large system has static pivots."""
+        return max(1e-9 if self._program.is_dense else 1e-7, 100 * self._model.hessian.precision)
+
+    def _response(self, force: Array, is_held: Array, shift: float) -> tuple[Array | None, float]:
+        """Return the move along the held limits that `force` causes, and the shift that it took."""
+        limits = np.where(is_held, 0.0, np.inf)
+        solution = self._model.minimize(-force, -limits, limits, np.zeros(limits.size), shift)
+        return (None, shift) if solution is None else (solution.u, solution.shift)
+
+
+def _quadratic(case: Case, hessian: Hessian) -> QuadraticModel:
+    assert case.program is not None
+    most = None if case.program.is_dense else _LARGE_CHANGES
+    return QuadraticModel(case.program, case.point, hessian, case.second_order.kkt, most)

@@ -1,0 +1,199 @@
+"""The one test of first-order optimality, with or without constraints.
+
+The *residual* is the gradient of the Lagrangian, without the entries that a bound holds. A row's
+*gap* is its violation or, if it has a multiplier, its distance from its limit.
+"""
+
+import numpy as np
+
+from ..._derivatives.objective import Function
+from ..._derivatives.point import Point
+from ..._linalg.vectors import Array, dot, generic_direction, largest
+from ..._problem.options import XTOL, Options
+from ..constrained.accuracy import ACCEPTABLE, DEVIATIONS, FEASIBLE, LOCAL, REACH
+from .case import Case, Objection, Stationary
+from .model import Model
+
+# The rows' forces may cancel each other. They count as terms of the residual only up to this
+# multiple of the gradient.
+_MOST_TERMS = 1e2
+
+
+def stationarity(case: Case, model: Model) -> Stationary | None:
+    """Return the test that the point passes, if any. The Newton step is solved only if needed."""
+    if stationary := first_order_test(case):
+        return stationary
+    if not _is_admissible(case):
+        return None
+    newton, options, point = model.newton_step(), case.options, case.point
+    if options.gtol is None:
+        is_short = newton.length <= case.accuracy.xtol
+        if is_short and ((options.xtol or 0.0) > XTOL or _is_negligible(case, model)):
+            return Stationary.XTOL
+        if 0 < newton.gain <= (options.ftol or 0.0) * max(1.0, abs(point.f)):
+            return Stationary.FTOL
+    return Stationary.WITHIN_ERRORS if _is_lost_in_errors(case, model) else None
+
+
+def first_order_test(case: Case) -> Stationary | None:
+    """Return the test that the residuals pass by themselves. This calls no function."""
+    point, options = case.point, case.options
+    if options.gtol is not None and meets_gtol(point, options, case.accuracy.systematic):
+        return Stationary.GTOL
+    if _is_admissible(case) and (np.abs(point.residual) <= _allowance(case)).all():
+        return Stationary.WITHIN_ERRORS
+    return None
+
+
+def objection(case: Case, model: Model, is_users_test: bool) -> Objection | None:
+    """Say which allowance, if any, is so large that it could hide a gain that matters."""
+    point, accuracy, program = case.point, case.accuracy, case.program
+    if accuracy.bias is not None and not model.gain_from(accuracy.bias) <= accuracy.hidden:
+        return Objection.BIAS
+    if is_users_test:
+        return None
+    # Where x has gone far out, the gradient's errors must be below the mean slope of the way there,
+    # or far below the forces that the limits exert.
+    if case.inner is not None:
+        doubts = np.abs(point.residual) + _rounding(case, model)
+        doubts -= LOCAL * np.abs(point.g - point.residual)
+        if dot(doubts, np.abs(point.x - case.inner.x)) > abs(case.inner.f - point.f):
+            return Objection.LOST
+    if program is None or not point.gap:
+        return None
+    # Where a solution has no multipliers, their estimates grow without limit.
+    worth = dot(np.abs(point.y), np.maximum(point.gaps - program.row_noise(point), 0.0))
+    size = max(dot(np.abs(point.g), program.scale(point.x)), abs(point.f), case.gain)
+    return Objection.MULTIPLIERS if worth > program.precision**0.5 * size else None
+
+
+def with_multipliers(case: Case, y: Array) -> Case:
+    """Return the case with these multipliers, and residuals that are computed afresh.
+
+    A bound holds a variable that is as near to it as a row has to be to its limit.
+    """
+    program, point = case.program, case.point
+    assert program is not None
+    near = FEASIBLE * program.scale.reach(point.x)
+    return case._replace(point=program.with_multipliers(point, y, near=near))
+
+
+def do_forces_cancel(case: Case) -> bool:
+    """Tell whether the rows' forces are far larger than the gradient that they balance."""
+    forces, slope = _forces_and_slope(case)
+    return largest(forces) > _MOST_TERMS * slope
+
+
+def have_diverged(case: Case) -> bool:
+    """Tell whether the multipliers are so large that the Jacobian's errors could balance f.
+
+    Rows that follow from each other differ by such errors alone. This test also caps every
+    allowance that grows with the multipliers.
+    """
+    assert case.program is not None
+    forces, slope = _forces_and_slope(case)
+    error = max(case.program.gradient_precision, FEASIBLE)
+    return largest(forces) > max(LOCAL / error, _MOST_TERMS) * slope
+
+
+def meets_gtol(point: Point, options: Options, error: float = 0.0) -> bool:
+    """Tell whether the residual, with this `error`, and the gaps are at most `gtol`, or zero."""
+    gtol = options.gtol or 0.0
+    size = point.optimality if options.norm == 2 else np.linalg.norm(point.residual, options.norm)
+    return bool(size + error <= gtol and point.gap <= gtol)
+
+
+def flat_slopes(objective: Function, start: Point, point: Point) -> Array:
+    """Return slopes whose effect over the whole scale is lost in f and in the run's gain."""
+    return (
+        objective.precision * min(abs(point.f), abs(start.f - point.f)) / objective.scale(point.x)
+    )
+
+
+def merit_noise(case: Case) -> float:
+    """Return the gain that the errors of f and of the active rows may hide."""
+    point, noise = case.point, case.objective.noise(case.point.f)
+    if case.program is None or not point.y.size:
+        return noise
+    return noise + dot(np.abs(point.y), case.program.row_noise(point))
+
+
+def _is_admissible(case: Case) -> bool:
+    """Tell whether the gaps are closed, and the multipliers can prove anything."""
+    program, point = case.program, case.point
+    return program is None or (
+        program.is_within(point, point.gaps, FEASIBLE) and not have_diverged(case)
+    )
+
+
+def _forces_and_slope(case: Case) -> tuple[Array, float]:
+    """Return the rows' forces on each variable and the steepest slope of f, times the reach."""
+    program, point = case.program, case.point
+    assert program is not None
+    reach = program.scale.reach(point.x)
+    return program.forces(np.abs(point.y), point.slopes) * reach, largest(point.g * reach)
+
+
+def _allowance(case: Case) -> Array | float:
+    """Return how large each entry of the residual may be, and still count as zero."""
+    objective, program, point = case.objective, case.program, case.point
+    flat = flat_slopes(objective, case.start, point)
+    if program is None:
+        if objective.differences and objective.projection is None:
+            return 0.0  # They err along lines that need not be the axes, so the step is tested.
+        errors = np.maximum(3 * objective.gradient_error(point), case.accuracy.entries)
+        return np.maximum(flat, errors)
+
+    # Everything is first expressed as a change of f, when the variable moves by its reach.
+    reach, is_free = program.scale.reach(point.x), point.residual != 0
+    forces, slope = _forces_and_slope(case)
+    terms = np.minimum(forces, _MOST_TERMS * slope)
+    errors = np.maximum(DEVIATIONS * program.gradient_error(point), case.accuracy.entries) * reach
+    # The multipliers spread each entry's error over the others, so all get the largest one. A
+    # variable that has drifted far along a ray of zero cost has huge terms, which count only up to
+    # the size of f or of the run's gain.
+    shared = min(terms.max(initial=0.0, where=is_free), max(abs(point.f), case.gain))
+    is_coupled = is_free & (forces > 0)
+    errors[is_coupled] = errors[is_coupled].max(initial=0.0)
+    tolerance = ACCEPTABLE if case.is_last_word else REACH
+    return np.maximum((tolerance * np.maximum(terms, shared) + errors) / reach, flat)
+
+
+def _is_lost_in_errors(case: Case, model: Model) -> bool:
+    """Tell whether the Newton step follows the errors of the derivatives, or of the values."""
+    objective, point, newton = case.objective, case.point, model.newton
+    if newton.s is None:
+        return False
+    if case.program is None and objective.differences and objective.projection is None:
+        # As the last word, a gain that no value of f could show is lost too.
+        hidden = 2 * objective.sampled.deviation(point).item() * case.is_last_word
+        gain = -dot(point.g, newton.s) / 2 - hidden
+        if not objective.differences.resolves(point.x, point.f, newton.s, gain):
+            return True
+    if not case.is_last_word:
+        return False
+    is_near = largest(newton.s / objective.scale.size(point.x)) <= LOCAL
+    if _is_negligible(case, model) if is_near else newton.gain <= merit_noise(case):
+        return True
+    # In a flat valley the step is long, even if only the last digits of x cause the residual.
+    return not case.program and bool((np.abs(point.residual) <= 1e3 * _rounding(case, model)).all())
+
+
+def _is_negligible(case: Case, model: Model) -> bool:
+    """Tell whether the gain of a short Newton step may be forgone.
+
+    Shortness depends on the origin of x, and the gain does not. Where f is zero at the minimizer,
+    so is its noise, and the gain is compared with the run's. A start far away inflates that, so it
+    is also compared with the curvature's effect over the variables' reach.
+    """
+    gain, x = model.newton.gain, case.point.x
+    if gain <= merit_noise(case) or not gain <= XTOL * XTOL * case.gain:
+        return gain <= merit_noise(case)
+    s = case.objective.scale.reach(x) * generic_direction(x.size)
+    return gain <= 1e-12 * dot(np.abs(s), np.abs(model.product(s)))
+
+
+def _rounding(case: Case, model: Model) -> Array:
+    """Return how much the residual changes with the last digit of x."""
+    x = case.point.x
+    return case.objective.precision * np.abs(model.product(x * generic_direction(x.size)))

@@ -1,0 +1,96 @@
+"""Improves what a run knows of its functions: their differences, errors, scale and Hessian.
+
+Each improvement costs calls, so it is made once at a point. Each returns whether it changed
+anything, and then the stage has something new to go on with.
+"""
+
+import numpy as np
+
+from . import probes
+from .constrained.accuracy import FEASIBLE
+from .evidence import Evidence, Shape
+from .log import found
+from .run import Run
+from .stages.base import Stage
+
+
+def differences(run: Run, stage: Stage) -> bool:
+    """Make difference gradients as exact as they can be, and note the error that is left."""
+    state = run.state
+    if not state.has_differences or state.evidence.gradient_error is not None:
+        return False
+    is_given = run.source.is_supplied and run.program is None
+    hessian = (lambda: run.source.at(state.point)) if is_given else None
+    has_changed = run.functions.calibration.sharpen(state.point, hessian)
+    if found("finer differences", has_changed):
+        _recalibrate(run, stage)
+    error = float(np.linalg.norm(run.functions.gradient_error(state.point), run.options.norm))
+    evidence = state.evidence
+    evidence.gradient_error = found("gradient error", error)
+    evidence.is_reliable = run.objective.sampled.is_reliable(state.point, state.gain)
+    evidence.are_errors_measured = run.program is None
+    evidence.is_scale_checked = True
+    run.update_noise()
+    return has_changed
+
+
+def errors(run: Run, stage: Stage) -> bool:
+    """Measure the noise of every function, and the noise and the bias of jac."""
+    state = run.state
+    if state.evidence.are_errors_measured:
+        return False
+    state.evidence.are_errors_measured = True
+    has_changed = run.errors.measure(*run.lagrangian(state.point), state.nit)
+    if found("new errors", has_changed):
+        calibration = run.functions.calibration
+        # Until a survey has fitted them, the intervals suit nothing but rounding errors.
+        if not all(each.is_fitted for each in calibration.differences):
+            calibration.survey(state.point)
+        _recalibrate(run, stage)
+        found("noise of fun, error of jac", (state.noise_level, state.jac_error))
+    return has_changed
+
+
+def rounding(run: Run) -> bool:
+    """Measure only the errors that the residuals are compared with. The steps stay the same."""
+    point, program = run.state.point, run.program
+    if program is None and run.state.has_differences and run.objective.projection is None:
+        return False
+    if program is not None and not program.is_within_noise(point, point.gaps, FEASIBLE):
+        return False
+    run.errors.measure_gradient(*run.lagrangian(point))
+    run.update_noise()
+    return True
+
+
+def scale(run: Run, stage: Stage) -> bool:
+    """Survey the variables' scale, except on a kink, where it would shrink to nothing."""
+    state = run.state
+    if state.evidence.is_scale_checked or probes.shape(run) in (Shape.KINK, Shape.CONSTANT):
+        return False
+    state.evidence.is_scale_checked = True
+    if has_changed := found("new scale", run.functions.calibration.survey(state.point)):
+        run.errors.forget()
+        _recalibrate(run, stage)
+    return has_changed
+
+
+def hessian(run: Run, stage: Stage) -> bool:
+    """Replace a quasi-Newton Hessian by a measured one, and drop a wrong one of the user's."""
+    evidence, has_changed = run.state.evidence, False
+    while not evidence.is_hessian_checked and stage.sharpen_hessian(run.state.point):
+        has_changed = True
+    evidence.is_hessian_checked = True
+    return found("new Hessian", has_changed)
+
+
+def _recalibrate(run: Run, stage: Stage) -> None:
+    """Renew the point's derivatives. Each calibration is made once at a point, so this ends."""
+    state, old = run.state, run.state.evidence
+    state.revise(run.functions.renewed(state.point) or state.point)
+    state.evidence = Evidence(
+        are_errors_measured=old.are_errors_measured, is_scale_checked=old.is_scale_checked
+    )
+    run.update_noise()
+    run.second_order.follow_calibration()
+    stage.restart(is_recalibrated=True)

@@ -1,0 +1,197 @@
+"""What happens when a stage has halted: improve the derivatives, ask the judge, and act on that.
+
+`refine` has the improvements, and `probes` the tests of whether the functions are sound.
+"""
+
+from enum import Enum, auto
+
+from .._derivatives.point import Point
+from .._problem.options import XTOL
+from .._problem.status import HANDOVERS, PAUSES, Halt
+from . import probes, refine, verdict
+from .evidence import Shape, Slope
+from .judge.case import Judgement, Objection, Stationary
+from .judge.decision import judge
+from .judge.optimality import first_order_test
+from .log import logger
+from .progress import LAST_IDLE
+from .run import Run
+from .stages.base import NONSMOOTH, Stage
+from .state import State
+
+# Empirical: a run this long may have been slowed by a wrong gradient.
+_LONG_RUN = 100
+# Empirical: steps on difference gradients end this near a kink, relative to the scale.
+_KINK_WIDTH = 1e-5
+# Empirical: steps that have offered to stop this often only creep, as to a singular minimum.
+_MOST_REFUSALS = 20
+# After these halts the stage has steps left, and only asks whether they are needed.
+_OFFERS = Halt.SMALL_GRADIENT, Halt.SHORT_STEP, Halt.IDLE
+
+
+class Finding(Enum):
+    """What `review` concludes. `plan` says which stage, if any, takes up each."""
+
+    RESUME = auto()  # The same stage should go on.
+    FINAL = auto()  # No other stage could change the verdict.
+    KINK = auto()
+    UNEXPLAINED = auto()  # It is not shown to be a minimizer, for any other reason.
+
+
+def review(run: Run, stage: Stage) -> Finding | Point:
+    """Say what the run's point is, or return a lower one to step to."""
+    state = run.state
+    if state.halt in HANDOVERS or verdict.is_cut_short(state):
+        _note_causes(run)
+        return Finding.FINAL
+    if not state.has_small_gradient and (finding := _seek_kink(run, stage)):
+        return finding
+    if _improve_derivatives(run, stage):
+        return Finding.RESUME
+    judgement = _ask_judge(run, stage)
+    if judgement.stationary is None:
+        return _explain_refusal(run, stage)
+    if judgement.lower is not None:
+        return _follow(run, stage, judgement)
+    if verdict.is_gtol_out_of_reach(state):
+        return Finding.FINAL
+    if _audit_inputs(run, stage):
+        return Finding.RESUME
+    return Finding.KINK if state.evidence.shape is Shape.KINK else Finding.FINAL
+
+
+def _note_causes(run: Run) -> None:
+    """Gather the facts for the message of an ending that nothing can overrule."""
+    state = run.state
+    if state.halt is Halt.MAXITER and state.has_jac and state.nit >= _LONG_RUN:
+        probes.slope(run)
+    if state.halt in (Halt.LEAST_VIOLATION, Halt.STUCK_INFEASIBLE) and run.program:
+        state.best = state.point
+        state.detail = run.program.constraints.name_most_violated(state.point.c)
+
+
+def _seek_kink(run: Run, stage: Stage) -> Finding | None:
+    """Tell a kink from noise where the halt suggests either. It would mislead a survey."""
+    state = run.state
+    if state.halt is Halt.MISMATCH:
+        if run.is_rough:
+            return Finding.FINAL
+        if run.errors.is_due(state.nit) and refine.errors(run, stage):
+            return Finding.RESUME
+        return Finding.KINK if probes.has_crossed_kink(run) else Finding.RESUME
+    if stage.kind in NONSMOOTH:
+        width = _KINK_WIDTH * state.has_differences
+        return Finding.KINK if probes.shape(run, width) is Shape.KINK else None
+    if state.halt is Halt.SLOW and probes.shape(run) is Shape.KINK:
+        return Finding.RESUME if refine.errors(run, stage) else Finding.KINK
+    return None
+
+
+def _improve_derivatives(run: Run, stage: Stage) -> bool:
+    """Get the best derivatives that can be had. Return whether more steps should come first."""
+    state = run.state
+    is_stale = run.objective.scale.is_stale(state.point.x)
+    has_changed = refine.differences(run, stage) or (is_stale and refine.scale(run, stage))
+    is_stationary = state.has_small_gradient
+    if not is_stationary and (has_changed or state.halt is Halt.SMALL_GRADIENT):
+        return True  # The gradient is a new one, or is not small enough once its error counts.
+    if not is_stationary and state.halt in PAUSES:
+        if not state.evidence.is_scale_checked and probes.slope(run) is Slope.TOO_FAR:
+            refine.scale(run, stage)
+        return True
+    if not is_stationary and state.halt is Halt.IDLE and not state.has_differences:
+        # Idle steps may be cheap ones, so the Hessian is not paid for until the gradient is small.
+        if not first_order_test(run.case()):
+            refine.rounding(run)
+        if not (is_stationary := bool(first_order_test(run.case()))):
+            return True
+    needs_hessian = run.options.check_curvature or not is_stationary
+    has_steps = needs_hessian and refine.hessian(run, stage) and not is_stationary
+    if has_steps:
+        stage.restart(is_recalibrated=False)
+    return bool(has_steps)
+
+
+def _ask_judge(run: Run, stage: Stage) -> Judgement:
+    state, evidence = run.state, run.state.evidence
+    is_last_word = state.halt not in _OFFERS or stage.progress.idle >= LAST_IDLE
+    is_last_word |= state.refusals >= _MOST_REFUSALS
+    judgement = judge(run.case(is_last_word=is_last_word))
+    state.revise(judgement.point)
+    if not judgement.stationary and state.halt is not Halt.SHORT_STEP and refine.rounding(run):
+        judgement = judge(run.case(is_last_word=is_last_word))
+        state.revise(judgement.point)
+    logger.debug("    judgement: %s, objection: %s", judgement.stationary, judgement.objection)
+    evidence.stationary, evidence.objection = judgement.stationary, judgement.objection
+    evidence.runaway, evidence.cut_short_at = judgement.runaway, judgement.cut_short_at
+    evidence.gain = judgement.gain
+    state.refusals += not judgement.stationary
+    if run.program and judgement.stationary:
+        state.best = state.point  # One that is lower by a tolerated violation is no better.
+    return judgement
+
+
+def _explain_refusal(run: Run, stage: Stage) -> Finding:
+    """Go on if there are steps left, and otherwise look for the reason why there are none."""
+    if run.state.halt in _OFFERS or refine.errors(run, stage):
+        return Finding.RESUME
+    if probes.shape(run) is Shape.KINK:
+        return Finding.KINK
+    # Constrained steps often fail on sound functions, so other steps are tried first.
+    if run.program is None and refine.scale(run, stage):
+        return Finding.RESUME
+    return Finding.UNEXPLAINED
+
+
+def _follow(run: Run, stage: Stage, judgement: Judgement) -> Finding | Point:
+    """Return the lower point that the judge has found, unless steps from it would be in vain."""
+    state, point = run.state, run.state.point
+    assert judgement.lower is not None
+    if judgement.objection is Objection.LOWER:
+        # The fall may be noise that nobody has measured, or the work of a wrong scale or jac.
+        if refine.errors(run, stage) or refine.scale(run, stage):
+            return Finding.RESUME
+        is_jac_wrong = state.has_jac and probes.slope(run) is Slope.CONTRADICTS
+        if is_jac_wrong or verdict.has_climbed(state):
+            return Finding.FINAL
+        state.is_start_constant |= not state.nit and probes.shape(run) is Shape.CONSTANT
+    elif not stage.leaves_saddles:
+        return Finding.FINAL
+    elif step := stage.escape(point):
+        return step
+    if point.f >= state.refuted - state.noise:  # The steps have led back from the last such point.
+        return Finding.FINAL
+    state.refuted = point.f
+    if (lower := run.begin_at(judgement.lower)) is None:
+        state.evidence.objection = Objection.BLOCKED
+        return Finding.FINAL
+    stage.restart(is_recalibrated=False)
+    return lower if run.program is None else run.program.with_multipliers(lower, point.y)
+
+
+def _audit_inputs(run: Run, stage: Stage) -> bool:
+    """Test what the judge took on trust: jac, the scale and smoothness. Tell if one was mended."""
+    state = run.state
+    slope = probes.slope(run) if state.has_jac else None
+    if slope is Slope.TOO_FAR and run.options.gtol is None and refine.scale(run, stage):
+        return True
+    # Noise that nobody has measured looks like a wrong jac, or like a kink.
+    is_amiss = slope is Slope.CONTRADICTS or (
+        _may_be_rough(state) and probes.shape(run) is Shape.KINK
+    )
+    return is_amiss and refine.errors(run, stage)
+
+
+def _may_be_rough(state: State) -> bool:
+    """Tell whether a stationary point might be a kink, or lie on a plateau."""
+    evidence, point = state.evidence, state.point
+    if not (state.nit or point.c.size) and evidence.slope in (None, Slope.LEVEL):
+        return True
+    # The jumps of a gradient across kinks pass for its noise, but are far above rounding level.
+    has_large_errors = (
+        evidence.stationary is Stationary.WITHIN_ERRORS
+        and point.optimality > XTOL * state.start.optimality
+    )
+    return state.options.gtol is None and (
+        state.has_differences or has_large_errors or evidence.slope in (Slope.STEEP, Slope.TOO_FAR)
+    )
