@@ -9,8 +9,9 @@ from scipy import sparse
 from .._linalg.convert import NotFiniteError
 from .._linalg.discovery import Discovery
 from .._linalg.forms import Explicit, Hessian, Products, Sparse, SparseSum, explicit
+from .._linalg.secants import Secants
 from .._linalg.structure import dense_structure
-from .._linalg.vectors import Array
+from .._linalg.vectors import Array, dot
 from .._problem.constraint_blocks import has_finite_entries
 from .estimates import Estimates
 from .hessians import Source, SuppliedMatrix
@@ -20,8 +21,13 @@ from .point import Point
 from .products import DifferenceProducts
 from .program import Program
 from .row_hessians import RowHessians
+from .sources import secant_memory
 
-_MAX_ESTIMATED_ORDER, _MAX_ESTIMATED_ENTRIES = 1000, 10**7
+_MAX_ESTIMATED_ENTRIES = 10**7
+# Powell's damping keeps this share of a BFGS matrix's curvature along each step.
+_KEPT = 0.2
+# Empirical: the limited-memory steps before a look for a sparse Hessian, if the rows are dense.
+_FIRST_SEARCH = 40
 # Empirical: beyond this many entries, updating estimates takes longer than a few Jacobians do.
 _CHEAP_ESTIMATED_ENTRIES = 10**6
 # Empirical: a solve by products takes at least this many, so a structure may cost as much.
@@ -57,6 +63,7 @@ class LagrangianHessian(Source):
         self._discovery: Discovery | None = None
         self._operator: Hessian | None = None
         self._stretch = self.first_size = 1.0
+        self._steps = 0
 
     def at(self, point: Point) -> Hessian:
         return self.weighted(point, point.y, 1.0)
@@ -67,10 +74,10 @@ class LagrangianHessian(Source):
             x, latest_share, latest_y, hessian = self._latest
             if x is point.x and latest_share == share and np.array_equal(latest_y, y):
                 return hessian
-        parts = self._given(point, y, share) + self._missing(point, y, share)
-        if operators := [each for each in parts if not isinstance(each, Explicit)]:
-            parts = [each for each in parts if isinstance(each, Explicit)]
-            parts.append(self._stored(total(operators, self._program.n)))
+        given, missing = self._given(point, y, share), self._missing(point, y, share)
+        parts = [
+            each if isinstance(each, Explicit) else self._stored(each) for each in given
+        ] + missing
         hessian = total(parts, self._program.n)
         if isinstance(hessian, Explicit) and not all(map(has_finite_entries, hessian.terms)):
             raise NotFiniteError("the Hessian of the Lagrangian")
@@ -79,20 +86,44 @@ class LagrangianHessian(Source):
 
     @property
     def has_estimates(self) -> bool:
-        return self._estimates is not None
+        return self._estimates is not None or self.secants is not None
 
     def observe(self, old: Point, new: Point) -> None:
         if self._estimates is not None:
             self._estimates.observe(old, new)
+        if self.secants is None:
+            return
+        self._steps, self._latest = self._steps + 1, None
+        y, s = np.where(self._is_missing, new.y, 0.0), (new.x - old.x) / self._units
+        forces = self._program.forces
+        change = forces(y, new.jacobian) - forces(y, old.jacobian)
+        change += 0.0 if self._has_objective else new.g - old.g
+        # Variables that did not move, as on a bound, are left out of the pair.
+        change *= self._units * (s != 0)
+        image = self.secants.matrix(self.first_size).dot(s)
+        if (curvature := dot(s, change)) < _KEPT * (stiffness := dot(s, image)):
+            change = image + (change - image) * ((1 - _KEPT) * stiffness / (stiffness - curvature))
+        self.secants.add(s, change)
+        if self._program.is_dense:  # Across kinks, the last pair is no guide to the others.
+            self.secants.initial_scale = 1 / self.first_size
+
+    def use_secants(self) -> None:
+        """Stand in for the missing Hessians by one BFGS matrix, in limited memory.
+
+        It also suits kinks, across which it learns to be stiff. SR1 estimates take a kink for
+        curvature of either sign, and differences do not see it at all.
+        """
+        program, self._latest, self._estimates = self._program, None, None
+        self.secants = Secants(program.n, secant_memory(program.problem.options, program.n))
+        self._units = program.scale.reach(program.latest.x)
+        self._steps = 0
 
     def measure(self, point: Point, rows: Any, limit: int) -> bool:
         """Replace estimates by differences, as `Estimates.measure` does."""
-        if self._estimates is None:
-            return False
-        if not self._program.is_dense:
+        if self.secants is not None:
             # A few products answer the question at hand, where n would outweigh the whole run.
-            self._estimates = None
-        elif not self._estimates.measure(point, rows, limit):
+            self.secants = None
+        elif self._estimates is None or not self._estimates.measure(point, rows, limit):
             return False
         self._latest = None
         self.cut_short_at = self._estimates.cut_short_at if self._estimates else 0
@@ -121,23 +152,23 @@ class LagrangianHessian(Source):
         self._is_unknown = is_curved & ~self._is_given
         self._latest = self._rows = None
         if self._is_unknown.sum() * program.n**2 > _CHEAP_ESTIMATED_ENTRIES:
-            self._rows = RowHessians(program, program.latest_jacobian, self._is_unknown)
+            self._rows = RowHessians(program, program.latest.jacobian, self._is_unknown)
         self._share_out()
 
     def _share_out(self) -> None:
-        """Leave the rows that `RowHessians` does not serve to estimates, or else to products."""
+        """Leave the rows that `RowHessians` does not serve to quasi-Newton estimates."""
         program = self._program
         self._is_missing = self._is_unknown
         if self._rows is not None:
             self._is_missing = self._is_unknown & ~self._rows.is_served
             self._rows = self._rows if self._rows.is_served.any() else None
-        self._estimates = None
+        self._estimates = self.secants = None
         functions = np.flatnonzero(np.concatenate([[not self._has_objective], self._is_missing]))
-        if (
-            program.is_dense if self._rows else program.n <= _MAX_ESTIMATED_ORDER
-        ) and 0 < functions.size * program.n**2 <= _MAX_ESTIMATED_ENTRIES:
-            first = self.first_size / program.scale.reach(program.problem.x0) ** 2
+        if program.is_dense and 0 < functions.size * program.n**2 <= _MAX_ESTIMATED_ENTRIES:
+            first = self.first_size / program.scale.reach(program.latest.x) ** 2
             self._estimates = Estimates(program, functions, first)
+        elif functions.size and not (self._has_objective and program.has_linear_rows_only):
+            self.use_secants()
 
     def without_supplied(self) -> Source:
         self._has_objective = self._trusts_user = False
@@ -166,14 +197,28 @@ class LagrangianHessian(Source):
                 self._share_out()
         if self._estimates is not None:
             return [*parts, explicit(self._estimates.combined(share, y))]
+        is_whole = share != 0
         share, y = share * (not self._has_objective), np.where(self._is_missing, y, 0.0)
         for block in self._program.sampled:
             if block.derivative is not None:
                 y[block.rows] = np.where(block.derivative.linear_rows, 0.0, y[block.rows])
         if not (share or y.any()):
             return parts
-        lagrangian = Lagrangian(self._program, share, y, point)
-        return [*parts, DifferenceProducts(lagrangian, lagrangian.origin(), stretch=self._stretch)]
+        # Where the rows are sparse, the Hessian is likely to be so too, and is sought at once.
+        program = self._program
+        is_due = not program.is_dense and self._steps == _FIRST_SEARCH * bool(
+            program.has_dense_rows
+        )
+        if self.secants is None or is_due:
+            lagrangian = Lagrangian(program, share, y, point)
+            products = DifferenceProducts(lagrangian, lagrangian.origin(), stretch=self._stretch)
+            hessian, self._steps = self._stored(products), self._steps + 1
+            if self.secants is None or isinstance(hessian, Explicit):
+                self.secants = None
+                return [*parts, hessian]
+        if not is_whole:
+            return parts  # Restoration makes do with Gauss-Newton steps.
+        return [*parts, self.secants.matrix(self.first_size).scaled(1 / self._units)]
 
     def _stored(self, hessian: Hessian) -> Hessian:
         """Recover the entries of an operator, where that takes fewer products than using it."""

@@ -36,9 +36,11 @@ class Program:
 
     # The relative noise in the given derivatives, or zero until it has been measured.
     jac_precision = 0.0
-    # A penalty method cannot keep rows, since it learns from their violations.
     may_keep_rows = True
-    _last: Point | None = None
+    # Whether the Jacobians are arrays, which the first one decides.
+    has_dense_rows: bool | None = None
+    # The last point that was differentiated.
+    latest = Point(np.zeros(0), math.inf)
 
     def __init__(self, problem: Problem, objective: Objective) -> None:
         assert problem.constraints is not None
@@ -98,8 +100,8 @@ class Program:
         Many objectives return NaN or a huge constant where their constraints are violated. A wall
         is a rise far beyond the slope, on a short move from the last point with derivatives.
         """
-        last, constraints, objective = self._last, self.constraints, self.problem.objective
-        if last is None or trial.f <= last.f + abs(last.f) / 10 or not self.may_keep_rows:
+        last, constraints, objective = self.latest, self.constraints, self.problem.objective
+        if not last.has_gradient or trial.f <= last.f + abs(last.f) / 10 or not self.may_keep_rows:
             return False
         s = trial.x - last.x
         is_smooth = trial.f - last.f <= WALL * dot(np.abs(last.g), np.abs(s))
@@ -138,15 +140,15 @@ class Program:
         if not point.has_gradient and is_finite(point):
             parts = self.constraints.split(point.c)
             point.blocks = [self.block_jacobian(i, point.x, c) for i, c in enumerate(parts)]
-            self.latest_jacobian = point.jacobian = self._stacked(point.blocks)
+            point.jacobian = self._stacked(point.blocks)
             if self.kept is not None and has_finite_entries(point.jacobian):
                 self.kept.follow(point.x, point.jacobian, self.scale.reach(point.x))
             point.g, point.has_gradient = self.objective.gradient(point.x, point), True
-            self._last = point
+            self.latest = point
         return point.has_gradient and all_finite(point.g) and has_finite_entries(point.jacobian)
 
     def jacobian(self, x: Array) -> Any:
-        """Return an array if it is small, and otherwise a CSR array."""
+        """Return an array if it is small or full, and otherwise a CSR array."""
         return self._stacked([self.block_jacobian(i, x) for i in range(len(self.sampled))])
 
     def block_jacobian(self, index: int, x: Array, values: Array | None = None) -> Any:
@@ -228,12 +230,18 @@ class Program:
         return self.is_within(point, point.violations, tolerance)
 
     def _stacked(self, parts: list[Any]) -> Any:
-        if self.is_dense and (
-            self.constraints.lower.size * self.n <= _DENSE_ENTRIES
-            or not any(map(sparse.issparse, parts))
-        ):
+        if self.has_dense_rows is None:
+            entries = self.constraints.lower.size * self.n
+            stored = sum(
+                each.nnz if sparse.issparse(each) else np.count_nonzero(each) for each in parts
+            )
+            is_small = entries <= _DENSE_ENTRIES or not any(map(sparse.issparse, parts))
+            self.has_dense_rows = bool(stored >= entries / 4) or (self.is_dense and is_small)
+        if self.has_dense_rows:
             arrays = [each if isinstance(each, np.ndarray) else each.toarray() for each in parts]
-            return np.concatenate(arrays or [np.zeros((0, self.n))])
+            return (
+                arrays[0] if len(arrays) == 1 else np.concatenate(arrays or [np.zeros((0, self.n))])
+            )
         rows = [each if sparse.issparse(each) else sparse.csr_array(each) for each in parts]
         rows = rows or [sparse.csr_array((0, self.n))]
         return rows[0] if len(rows) == 1 else sparse.vstack(rows, format="csr")

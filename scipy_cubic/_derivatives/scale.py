@@ -108,6 +108,10 @@ class Scale:
             floor = np.minimum(floor, self._box.upper - self._box.lower)
         return np.maximum(lengths, floor)
 
+    def cautious_reach(self, x: Array) -> Array:
+        """Return the reach, but not below the start's size, which a singularity cannot shrink."""
+        return np.maximum(self.reach(x), self._start)
+
     def adopt(self, x: Array, lengths: Array, units: Array) -> bool:
         """Take what a survey at `x` found. Return whether that differs much from before."""
         ratios = lengths / self(x)

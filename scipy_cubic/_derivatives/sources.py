@@ -51,8 +51,11 @@ def own_approximation(objective: Function, options: Options) -> Source:
         exact = DenseUpdates(exact, objective, first)
         if n <= _FEW or first is not None:
             return exact
-    memory = options.maxcor or min(max(_SECANT_ENTRIES // n, _LEAST_MEMORY), _MOST_MEMORY)
-    return LimitedMemory(exact, objective, memory)
+    return LimitedMemory(exact, objective, secant_memory(options, n))
+
+
+def secant_memory(options: Options, n: int) -> int:
+    return options.maxcor or min(max(_SECANT_ENTRIES // n, _LEAST_MEMORY), _MOST_MEMORY)
 
 
 def _differenced(objective: Function, options: Options, scheme: str = "2-point") -> Source:

@@ -12,6 +12,7 @@ from .._derivatives.hessians import Source
 from .._derivatives.lagrangian_hessian import LagrangianHessian, total
 from .._derivatives.merit import AugmentedLagrangian, MeritPoint
 from .._derivatives.point import Point
+from .._derivatives.sampled import DENSE_LIMIT
 from .._linalg.forms import Dense, Hessian, Products, explicit
 from .._linalg.vectors import Array
 from .constrained.workspace import Workspace
@@ -23,6 +24,23 @@ from .verdict import Stop
 _MOST_FILL = 40
 
 
+def run_on(shared: Workspace, merit: AugmentedLagrangian) -> Run:
+    """Return a run on `merit`, within the bounds, that stands at its origin."""
+    outer = shared.run
+    options, state, start = copy.copy(outer.options), outer.state, merit.origin()
+    options.xtol, options.maxiter = 0.0, state.maxiter - state.nit
+    options.gtol = options.ftol = options.initial_weight = None
+    options.initial_trust_radius = None if state.nit else options.initial_trust_radius
+    # Products arise here from dense rows, which are to stay apart from the sparse matrix.
+    options.discover = False
+    problem = replace(outer.problem, x0=start.x, options=options)
+    second_order = SecondOrder(problem, merit, _MeritHessian(shared, merit), outer.second_order.rng)
+    run = Run(problem, merit, second_order)
+    run.is_rough = True
+    run.begin(start)
+    return run
+
+
 class InnerRun:
     """Minimizes `merit` within the bounds. `point` is the last, with the merit's multipliers."""
 
@@ -30,19 +48,9 @@ class InnerRun:
         self, shared: Workspace, merit: AugmentedLagrangian, make_plan: Callable[[Run], StagePlan]
     ) -> None:
         outer, program = shared.run, shared.program
-        options, state, start = copy.copy(outer.options), outer.state, merit.origin()
-        options.xtol, options.maxiter = 0.0, state.maxiter - state.nit
-        options.gtol = options.ftol = options.initial_weight = None
-        options.initial_trust_radius = None if state.nit else options.initial_trust_radius
-        # Products arise here from dense rows, which are to stay apart from the sparse matrix.
-        options.discover = False
-        problem = replace(outer.problem, x0=start.x, options=options)
-        second_order = SecondOrder(
-            problem, merit, _MeritHessian(shared, merit), outer.second_order.rng
-        )
-        self._run = run = Run(problem, merit, second_order)
-        run.is_rough = merit.share != 0
-        run.begin(start)
+        self._run = run = run_on(shared, merit)
+        start = run.state.point
+        assert isinstance(start, MeritPoint)
         self._driver = Driver(run, make_plan(run))
         self._outer, self._program, self.merit = outer, program, merit
         self.point = program.with_multipliers(start.iterate, merit.multipliers(start.iterate.c))
@@ -98,8 +106,9 @@ class _MeritHessian(Source):
 
 def _outer_products(rows: Any, weights: Array, beside: Hessian) -> list[Hessian]:
     """Return terms that sum to ``rows.T @ diag(weights) @ rows``."""
-    if not sparse.issparse(rows):
+    if not sparse.issparse(rows) and (isinstance(beside, Dense) or beside.n <= DENSE_LIMIT):
         return [explicit(rows.T * weights @ rows)]
+    rows = sparse.csr_array(rows)
     # The longest rows stay apart, as many as it takes to keep the product's fill in bounds.
     fills = np.diff(rows.indptr) ** 2.0
     order, is_dense = np.argsort(fills), np.empty(fills.size, bool)

@@ -1,39 +1,37 @@
-"""Which stage follows which. `TRANSITIONS`, at the end of this file, is the whole table.
+"""Which stage follows which. Each plan's `table` has it all.
 
-A stage stops either with a `Halt` of its own, or on a `Finding` of `review`. Without general
-constraints and without a Hessian, a run on more than a few variables starts with L-BFGS steps.
+A stage stops either with a `Halt` of its own, or on a `Finding` of `review`. A table gives the
+method that starts the next stage, by the kind of stage and that reason. The method may decline, and
+so does a pair that has no row: the run then ends.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
-from .._derivatives.merit import AugmentedLagrangian
 from .._derivatives.point import Point
+from .._derivatives.program import NOISIEST
 from .._linalg.vectors import norm
-from .._problem.status import PAUSES, Halt
-from .constrained import choice
-from .constrained.choice import Variant
+from .._problem.status import Halt
+from .constrained.choice import Variant, starts_inside
+from .constrained.penalty import Penalty
 from .constrained.workspace import Workspace
 from .inner import InnerRun
+from .judge.optimality import do_forces_cancel
 from .review import Finding
 from .run import Run
 from .stages.base import Kind, Stage
-from .stages.control import Radius
+from .stages.interior.restoration import Restoration
 from .stages.interior.steps import Interior
 from .stages.lbfgs import LbfgsSteps
 from .stages.nonsmooth import LARGEST_ORDER, NonsmoothSteps
 from .stages.penalty import PenaltyRound
 from .stages.regularized import RegularizedSteps
-from .stages.restoration import Restoration
-from .stages.sqp.nonsmooth import NonsmoothSqp
 from .stages.sqp.steps import Sqp
 
 MakeStage = Callable[[Run], Stage]
-
-# Empirical counts.
-_SETBACKS_BEFORE_RESTORING, _MAX_RESTORATIONS, _MAX_IDLE_ROUNDS, _MAX_INTERIORS = 3, 4, 6, 2
+Table = dict[tuple[Kind, Halt | Finding], Callable[[Any, Any], Stage | None]]
 
 
 class Plan:
@@ -44,21 +42,18 @@ class Plan:
         self._steps = steps
 
     def first(self) -> Stage:
+        """Without a Hessian, a run on more than a few variables starts with L-BFGS steps."""
         stage, second_order = self._steps(self._run), self._run.second_order
-        if (
-            isinstance(stage, RegularizedSteps)
-            and second_order.is_plain
-            and second_order.source.secants
-        ):
+        has_secants = second_order.is_plain and second_order.source.secants
+        if isinstance(stage, RegularizedSteps) and has_secants:
             return LbfgsSteps(self._run, stage.control)
         return stage
 
     def follow(self, stage: Stage, reason: Halt | Finding) -> Stage | None:
-        start = TRANSITIONS.get((stage.kind, reason))
+        start = self.table.get((stage.kind, reason))
         return None if start is None else start(self, stage)
 
-    def second_order(self, last: Stage) -> Stage:
-        assert isinstance(last, LbfgsSteps)
+    def second_order(self, last: LbfgsSteps) -> Stage:
         stage = RegularizedSteps(self._run, last.control)
         stage.progress, stage.slowness = last.progress, last.slowness
         return stage
@@ -66,12 +61,10 @@ class Plan:
     def nonsmooth(self, last: Stage) -> Stage | None:
         run = self._run
         is_apt = isinstance(last, RegularizedSteps) and run.options.quasi_newton
+        if not (is_apt and run.objective.n <= LARGEST_ORDER):
+            return None
         self._smooth = last
-        return (
-            NonsmoothSteps(run, self._for_kinks())
-            if is_apt and run.objective.n <= LARGEST_ORDER
-            else None
-        )
+        return NonsmoothSteps(run, self._for_kinks())
 
     def smooth_again(self, last: Stage) -> Stage | None:
         if last.origin.x is self._run.state.point.x:
@@ -86,166 +79,171 @@ class Plan:
         has_changed = functions.calibration.return_to_forward_differences()
         return (functions.renewed(point) if has_changed else None) or point
 
+    table: ClassVar[Table] = {
+        (Kind.LBFGS, Halt.FINISHED): second_order,
+        (Kind.LBFGS, Finding.KINK): nonsmooth,
+        (Kind.SMOOTH, Finding.KINK): nonsmooth,
+        (Kind.NONSMOOTH, Finding.UNEXPLAINED): smooth_again,
+    }
+
 
 class ConstrainedPlan(Plan):
-    """The stages of a run with general constraints. Its penalty rounds take the method's `steps`.
-
-    A round is idle if it neither halves the lowest KKT error nor lowers f. A few idle rounds in a
-    row end the run.
-    """
+    """SQP or interior steps, which hand over to each other at most once each way."""
 
     def __init__(self, run: Run, steps: MakeStage, variant: Variant) -> None:
         super().__init__(run, steps)
         self._variant = variant
-        self._shared = Workspace(run, variant.has_multipliers)
-        self._interiors_left = _MAX_INTERIORS * choice.may_use_interior(
-            self._shared.program, variant
-        )
-        self._shared.program.may_keep_rows = variant.newton_from == math.inf
-        self._is_warm = run.options.initial_multipliers is not None
-        self._lowest_error = self._lowest_f = math.inf
-        self._idle_rounds = self._restorations = 0
-        self._has_met_kink = False
-        self._origins: list[Point] = []
+        self._shared = Workspace(run)
+        self._done: set[object] = set()
 
     def first(self) -> Stage:
         shared, start = self._shared, self._run.state.point
-        is_inside = self._interiors_left and choice.starts_inside(
-            shared.program, shared.hessians, shared.scaling, start, self._variant
-        )
-        return self._interior(start) if is_inside else self.sqp(None)
+        if starts_inside(shared, self._variant):
+            return Interior(shared, start, is_warm=False)
+        return Sqp(shared, start, is_patient=False)
 
-    def sqp(self, last: Stage | None) -> Stage:
-        """Start SQP, which always tests its first point for a solution.
-
-        In the penalty methods it may take steps only near a solution, or once the rounds are slow.
-        """
-        shared, point, limit = self._shared, self._run.state.point, self._variant.newton_from
-        if isinstance(last, PenaltyRound) and last.has_diverged:
-            point = self._reachable(last.origin)
-        may_move = limit > 0 and (
-            self._idle_rounds > 1
-            or shared.penalty.is_slow
-            or limit == math.inf
-            or shared.scaling.error(point) <= limit
-        )
-        # While interior steps have yet to be tried, a costly search for the active rows is left.
-        is_untried = self._interiors_left == _MAX_INTERIORS
-        return Sqp(shared, point, may_move, choice.MOST_CHANGES if is_untried else None)
-
-    def fallback(self, last: Stage) -> Stage | None:
-        """Keep what failed SQP steps gained, and go on by the first of three slower means."""
-        penalty, scaling, point = self._shared.penalty, self._shared.scaling, self._run.state.point
-        merit = penalty.merit(last.origin)
-        if not (point.x is last.origin.x or merit.point(point).f < merit.point(last.origin).f):
-            point = last.origin
-        error = scaling.error(point)
-        has_gained = error < self._lowest_error / 2 or point.f < self._lowest_f - 1e-6 * scaling.f
-        self._idle_rounds = 0 if has_gained else self._idle_rounds + 1
-        self._lowest_error = min(self._lowest_error, error)
-        self._lowest_f = min(self._lowest_f, point.f)
-        if not self._has_rounds_left():
+    def interior(self, last: Stage) -> Stage | None:
+        if not self._is_first(Kind.INTERIOR):
             return None
-        point, state = self._reachable(point), self._run.state
-        if penalty.setbacks >= _SETBACKS_BEFORE_RESTORING:
-            return self._restoration(point, state.best, state.start)
-        return self._interior(point) if self._interiors_left else self._round(point)
-
-    def nonsmooth_sqp(self, last: Stage) -> Stage | None:
-        if self._shared.program.is_dense and self._variant.newton_from and not self._has_met_kink:
-            self._has_met_kink = True
-            return NonsmoothSqp(self._shared, self._for_kinks())
-        return None if self._run.state.halt in PAUSES else self.fallback(last)
-
-    def after_escape(self, last: Stage) -> Stage:
-        """SQP steps would lead straight back to the saddle point."""
-        point = self._run.state.point
-        self._lowest_error, self._idle_rounds = math.inf, 0
-        self._shared.penalty.adopt(point.y)
-        is_large = self._interiors_left and not self._shared.program.is_dense
-        return self._interior(point) if is_large else self._round(point)
-
-    def after_restoration(self, last: Stage) -> Stage:
-        state = self._run.state
-        state.was_feasible = True
-        return self._interior(state.point) if self._interiors_left else self._round(state.point)
-
-    def restoration(self, last: Stage) -> Stage:
-        state = self._run.state
-        starts = [state.start] if self._shared.program.is_dense else []
-        return self._restoration(state.point, state.best, *starts)
-
-    def restoration_from_start(self, last: Stage) -> Stage:
-        """Far out, rounding hides any violation, so feasibility is sought near the start."""
-        return self._restoration(self._run.state.start)
-
-    def restoration_elsewhere(self, last: Stage | None) -> Stage | None:
-        """A least violation is local, so the run's other notable points get their turn."""
-        if not self._origins:
-            return None
-        program, point = self._shared.program, self._reachable(self._origins.pop(0))
-        if program.calibration.sharpen(point):
-            point = program.renewed(point) or point
-        # Not the method's steps: a saddle point of the violation must not pass for its minimum.
-        inner = self._inner(
-            self._shared.penalty.infeasibility(point),
-            lambda run: RegularizedSteps(run, Radius(run.options)),
-        )
-        return Restoration(self._shared, point, inner, last)
-
-    def _restoration(self, *origins: Point) -> Stage:
-        self._restorations += 1
-        self._idle_rounds = 0 if self._restorations <= _MAX_RESTORATIONS else 2 * _MAX_IDLE_ROUNDS
-        self._shared.penalty.forget()
-        self._origins = list({id(each.x): each for each in origins}.values())
-        stage = self.restoration_elsewhere(None)
-        assert stage is not None
-        return stage
-
-    def _interior(self, point: Point) -> Stage:
-        self._shared.scaling.keep_near(point)
-        self._interiors_left -= 1
-        is_warm, self._is_warm = self._is_warm, False
+        self._shared.start_afresh(point := self._handed_over())
+        is_warm = self._run.options.initial_multipliers is not None
         return Interior(self._shared, point, is_warm=is_warm)
 
-    def _round(self, point: Point) -> Stage:
-        shared = self._shared
-        shared.scaling.keep_near(point)
-        return PenaltyRound(shared, point, self._inner(shared.penalty.merit(point), self._steps))
+    def sqp(self, last: Stage) -> Stage:
+        """The second time, SQP only has the point judged."""
+        is_last = Kind.INTERIOR in self._done
+        stage = Sqp(self._shared, self._handed_over(), is_patient=is_last)
+        stage.may_move = self._is_first(Kind.SQP)
+        return stage
 
-    def _inner(self, merit: AugmentedLagrangian, steps: MakeStage) -> InnerRun:
-        return InnerRun(self._shared, merit, partial(Plan, steps=steps))
+    def across_kinks(self, last: Stage) -> Stage | None:
+        if not self._is_first(Finding.KINK):
+            return None
+        self._shared.start_afresh(self._run.state.point)
+        self._shared.hessians.use_secants()
+        stage = Sqp(self._shared, self._for_kinks(), is_patient=True)
+        stage.kind = Kind.NONSMOOTH
+        return stage
 
-    def _has_rounds_left(self) -> bool:
-        # Without SQP, an idle round is all that has failed.
-        return self._idle_rounds < _MAX_IDLE_ROUNDS * (1 if self._variant.newton_from else 2)
+    def again(self, last: Stage) -> Stage:
+        """Go on from the lower point that the judge has found."""
+        self._shared.start_afresh(point := self._run.state.point)
+        if isinstance(last, Interior):
+            return Interior(self._shared, point, is_warm=True)
+        return Sqp(self._shared, point, is_patient=True)
+
+    def restoration(self, last: Interior) -> Stage:
+        return Restoration(self._shared, self._run.state.point, last)
+
+    def restoration_from_start(self, last: Stage) -> Stage | None:
+        """Far out, rounding hides any violation. With curved rows, a least one is local."""
+        is_final = self._shared.program.has_linear_rows_only and isinstance(last, Restoration)
+        if is_final or not self._is_first(Halt.RAN_AWAY):
+            return None
+        return Restoration(self._shared, self._reachable(self._run.state.start))
+
+    def after_restoration(self, last: Restoration) -> Stage:
+        return last.resumed() or Interior(self._shared, self._run.state.point, is_warm=False)
+
+    def _is_first(self, event: object) -> bool:
+        is_first = event not in self._done
+        self._done.add(event)
+        return is_first
+
+    def _handed_over(self) -> Point:
+        """Return the current point if it is nearly feasible, and otherwise the best one.
+
+        Where the rows' gradients are dependent, a point may attract steps and have no multipliers.
+        It would hold the next kind of step too, so that begins at the start.
+        """
+        state = self._run.state
+        is_near = self._shared.program.is_feasible(state.point, NOISIEST)
+        if is_near and do_forces_cancel(self._run.case()):
+            return self._reachable(state.start)
+        return state.point if is_near else self._reachable(state.best)
 
     def _reachable(self, point: Point) -> Point:
         """Return an earlier `point`, unless going back is a longer step than the user allows."""
         state = self._run.state
         return state.point if norm(point.x - state.point.x) > state.longest_step else point
 
+    table: ClassVar[Table] = {
+        (Kind.SQP, Halt.HANDOVER): interior,
+        (Kind.SQP, Finding.UNEXPLAINED): interior,
+        (Kind.INTERIOR, Halt.HANDOVER): sqp,
+        (Kind.INTERIOR, Finding.UNEXPLAINED): sqp,
+        (Kind.INTERIOR, Halt.BLOCKED): restoration,
+        (Kind.RESTORATION, Halt.FEASIBLE): after_restoration,
+        (Kind.RESTORATION, Halt.HANDOVER): sqp,
+        (Kind.RESTORATION, Halt.LEAST_VIOLATION): restoration_from_start,
+        (Kind.SQP, Halt.ESCAPED): again,
+        (Kind.INTERIOR, Halt.ESCAPED): again,
+        (Kind.SQP, Halt.RAN_AWAY): restoration_from_start,
+        (Kind.INTERIOR, Halt.RAN_AWAY): restoration_from_start,
+        (Kind.SQP, Finding.KINK): across_kinks,
+        (Kind.INTERIOR, Finding.KINK): across_kinks,
+    }
 
-_C = ConstrainedPlan
-_MOVING = Kind.SQP, Kind.INTERIOR, Kind.PENALTY
-_FAILED = Halt.HANDOVER, Finding.UNEXPLAINED
 
-# Each row has the kinds of stage, why they stopped, and what starts the next stage. That may
-# decline, and so does a pair that has no row: the run then ends.
-_ROWS: list[tuple[tuple[Kind, ...], tuple[Halt | Finding, ...], Callable[[Any, Stage], Any]]] = [
-    ((Kind.LBFGS,), (Halt.FINISHED,), Plan.second_order),
-    ((Kind.LBFGS, Kind.SMOOTH), (Finding.KINK,), Plan.nonsmooth),
-    ((Kind.NONSMOOTH,), (Finding.UNEXPLAINED,), Plan.smooth_again),
-    ((Kind.SQP, Kind.PENALTY), _FAILED, _C.fallback),
-    ((Kind.INTERIOR, Kind.NONSMOOTH_SQP), _FAILED, _C.sqp),
-    (_MOVING, (Finding.KINK,), _C.nonsmooth_sqp),
-    ((Kind.INTERIOR,), (Halt.NO_FEASIBLE_STEP,), _C.restoration),
-    ((Kind.PENALTY, Kind.RESTORATION), (Halt.FINISHED,), _C.sqp),
-    ((Kind.RESTORATION,), (Halt.FEASIBLE,), _C.after_restoration),
-    ((Kind.RESTORATION,), (Halt.LEAST_VIOLATION, Halt.STUCK_INFEASIBLE), _C.restoration_elsewhere),
-    ((*_MOVING, Kind.NONSMOOTH_SQP), (Halt.RAN_AWAY,), _C.restoration_from_start),
-    ((*_MOVING, Kind.RESTORATION), (Halt.ESCAPED,), _C.after_escape),
-]
-TRANSITIONS = {
-    (kind, reason): start for kinds, reasons, start in _ROWS for kind in kinds for reason in reasons
-}
+class PenaltyPlan(ConstrainedPlan):
+    """Rounds of the method's `steps` on a merit function. After each, SQP may try to finish."""
+
+    def __init__(self, run: Run, steps: MakeStage, variant: Variant) -> None:
+        super().__init__(run, steps, variant)
+        self._penalty = Penalty(self._shared.program, self._shared.scaling, variant.has_multipliers)
+        # A penalty method cannot keep rows, since it learns from their violations.
+        self._shared.program.may_keep_rows = False
+
+    def first(self) -> Stage:
+        return self.finish(None)
+
+    def finish(self, last: Stage | None) -> Stage:
+        """SQP has the point judged. It takes steps near a solution, or once the rounds are slow."""
+        point, limit = self._run.state.point, self._variant.newton_from
+        if isinstance(last, PenaltyRound) and last.has_diverged:
+            point = self._reachable(last.origin)
+        stage = Sqp(self._shared, point, is_patient=False)
+        is_due = self._penalty.is_slow or self._shared.scaling.error(point) <= limit
+        stage.may_move = limit > 0 and is_due
+        return stage
+
+    def round(self, last: Stage) -> Stage | None:
+        """Keep what SQP steps have gained. If no weight has helped, look for a feasible point."""
+        shared, penalty, point = self._shared, self._penalty, self._run.state.point
+        if penalty.is_spent:
+            is_in_doubt = not self._run.state.was_feasible and self._is_first(Kind.RESTORATION)
+            return Restoration(shared, point) if is_in_doubt else None
+        merit = penalty.merit(last.origin)
+        if not (point.x is last.origin.x or merit.point(point).f < merit.point(last.origin).f):
+            point = self._reachable(last.origin)
+        return self._round(point)
+
+    def afresh(self, last: Stage) -> Stage:
+        self._penalty.reset(self._run.state.point.y)
+        return self._round(self._run.state.point)
+
+    def _round(self, point: Point) -> Stage:
+        shared, plan = self._shared, partial(Plan, steps=self._steps)
+        shared.scaling.keep_near(point)
+        inner = InnerRun(shared, self._penalty.merit(point), plan)
+        return PenaltyRound(shared, point, self._penalty, inner)
+
+    table: ClassVar[Table] = {
+        (Kind.PENALTY, Halt.FINISHED): finish,
+        (Kind.SQP, Halt.HANDOVER): round,
+        (Kind.SQP, Finding.UNEXPLAINED): round,
+        (Kind.SQP, Halt.ESCAPED): afresh,
+        (Kind.PENALTY, Halt.ESCAPED): afresh,
+        (Kind.RESTORATION, Halt.FEASIBLE): afresh,
+        (Kind.RESTORATION, Halt.LEAST_VIOLATION): ConstrainedPlan.restoration_from_start,
+        (Kind.SQP, Halt.RAN_AWAY): ConstrainedPlan.restoration_from_start,
+        (Kind.PENALTY, Halt.RAN_AWAY): ConstrainedPlan.restoration_from_start,
+    }
+
+
+def make_plan(run: Run, steps: MakeStage, variant: Variant) -> Plan:
+    if run.program is None:
+        return Plan(run, steps)
+    return (ConstrainedPlan if variant.newton_from == math.inf else PenaltyPlan)(
+        run, steps, variant
+    )

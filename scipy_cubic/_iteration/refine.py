@@ -7,7 +7,7 @@ anything, and then the stage has something new to go on with.
 import numpy as np
 
 from . import probes
-from .constrained.accuracy import FEASIBLE
+from .constrained.accuracy import REACH
 from .evidence import Evidence, Shape
 from .log import found
 from .run import Run
@@ -51,21 +51,42 @@ def errors(run: Run, stage: Stage) -> bool:
     return has_changed
 
 
-def rounding(run: Run) -> bool:
-    """Measure only the errors that the residuals are compared with. The steps stay the same."""
+def row_noise(run: Run, stage: Stage) -> bool:
+    """Measure the noise of the rows, if that may be all that is left of their gaps."""
     point, program = run.state.point, run.program
-    if program is None and run.state.has_differences and run.objective.projection is None:
+    if program is None or program.is_within(point, point.gaps, REACH):
         return False
-    if program is not None and not program.is_within_noise(point, point.gaps, FEASIBLE):
-        return False
-    run.errors.measure_gradient(*run.lagrangian(point))
-    run.update_noise()
-    return True
+    if has_changed := found("noisy rows", program.is_within_noise(point, point.gaps, REACH)):
+        _recalibrate(run, stage)
+    return has_changed
+
+
+def rounding(run: Run) -> bool:
+    """Measure the errors of the gradient alone, which leaves the steps as they are."""
+    point, program = run.state.point, run.program
+    if program is not None:
+        is_apt = program.is_within(point, point.gaps, REACH)
+    else:
+        is_apt = not run.state.has_differences or run.objective.projection is not None
+    if is_apt:
+        run.errors.measure_gradient(*run.lagrangian(point))
+        run.update_noise()
+    return is_apt
 
 
 def scale(run: Run, stage: Stage) -> bool:
-    """Survey the variables' scale, except on a kink, where it would shrink to nothing."""
-    state = run.state
+    """Survey the variables' scale, except where it would shrink to nothing.
+
+    That is on a kink, and beside a bound at which a function may be singular, as x log(x) is.
+    """
+    state, x, box = run.state, run.state.point.x, run.program and run.program.box
+    if (
+        box
+        and (box.behind(x, -state.point.residual) < REACH * run.objective.scale.size(x))[
+            state.point.residual != 0
+        ].any()
+    ):
+        return False
     if state.evidence.is_scale_checked or probes.shape(run) in (Shape.KINK, Shape.CONSTANT):
         return False
     state.evidence.is_scale_checked = True

@@ -16,7 +16,7 @@ from .judge.optimality import first_order_test
 from .log import logger
 from .progress import LAST_IDLE
 from .run import Run
-from .stages.base import NONSMOOTH, Stage
+from .stages.base import Kind, Stage
 from .state import State
 
 # Empirical: a run this long may have been slowed by a wrong gradient.
@@ -54,7 +54,7 @@ def review(run: Run, stage: Stage) -> Finding | Point:
     if judgement.lower is not None:
         return _follow(run, stage, judgement)
     if verdict.is_gtol_out_of_reach(state):
-        return Finding.FINAL
+        return Finding.FINAL if stage.may_move else Finding.UNEXPLAINED
     if _audit_inputs(run, stage):
         return Finding.RESUME
     return Finding.KINK if state.evidence.shape is Shape.KINK else Finding.FINAL
@@ -65,7 +65,7 @@ def _note_causes(run: Run) -> None:
     state = run.state
     if state.halt is Halt.MAXITER and state.has_jac and state.nit >= _LONG_RUN:
         probes.slope(run)
-    if state.halt in (Halt.LEAST_VIOLATION, Halt.STUCK_INFEASIBLE) and run.program:
+    if state.halt is Halt.LEAST_VIOLATION and run.program:
         state.best = state.point
         state.detail = run.program.constraints.name_most_violated(state.point.c)
 
@@ -79,7 +79,7 @@ def _seek_kink(run: Run, stage: Stage) -> Finding | None:
         if run.errors.is_due(state.nit) and refine.errors(run, stage):
             return Finding.RESUME
         return Finding.KINK if probes.has_crossed_kink(run) else Finding.RESUME
-    if stage.kind in NONSMOOTH:
+    if stage.kind is Kind.NONSMOOTH:
         width = _KINK_WIDTH * state.has_differences
         return Finding.KINK if probes.shape(run, width) is Shape.KINK else None
     if state.halt is Halt.SLOW and probes.shape(run) is Shape.KINK:
@@ -92,6 +92,7 @@ def _improve_derivatives(run: Run, stage: Stage) -> bool:
     state = run.state
     is_stale = run.objective.scale.is_stale(state.point.x)
     has_changed = refine.differences(run, stage) or (is_stale and refine.scale(run, stage))
+    has_changed |= state.halt is Halt.STALLED and refine.row_noise(run, stage)
     is_stationary = state.has_small_gradient
     if not is_stationary and (has_changed or state.halt is Halt.SMALL_GRADIENT):
         return True  # The gradient is a new one, or is not small enough once its error counts.
@@ -137,10 +138,7 @@ def _explain_refusal(run: Run, stage: Stage) -> Finding:
         return Finding.RESUME
     if probes.shape(run) is Shape.KINK:
         return Finding.KINK
-    # Constrained steps often fail on sound functions, so other steps are tried first.
-    if run.program is None and refine.scale(run, stage):
-        return Finding.RESUME
-    return Finding.UNEXPLAINED
+    return Finding.RESUME if refine.scale(run, stage) else Finding.UNEXPLAINED
 
 
 def _follow(run: Run, stage: Stage, judgement: Judgement) -> Finding | Point:

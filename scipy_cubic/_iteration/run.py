@@ -53,6 +53,7 @@ class Run:
         # For the result: the last step's weight, and the kinds of constrained step so far.
         self.weight = math.nan
         self.kinds: list[str] = []
+        self._prices: Array | float = 0.0
         self.state.has_jac = self.functions.has_jac
         self.state.extent = largest(problem.x0)
         self._farthest, self._lowest = 1e20 * max(1.0, self.state.extent), -math.inf
@@ -65,7 +66,7 @@ class Run:
         state = self.state
         state.has_differences = bool(self.functions.calibration.differences)
         state.start = state.point = state.previous = state.best = point
-        state.was_feasible = point.is_feasible
+        state.was_feasible, self.least_violated = point.is_feasible, point
         if self.program is not None:
             self._start_rows = self.program.row_sizes(point)
         self.update_noise()
@@ -140,6 +141,17 @@ class Run:
         is_rounding = level <= 1e3 * precision * max(abs(state.start.f), abs(state.point.f))
         state.noise_level = 0.0 if is_rounding and not objective.sampled.noise.is_given else level
 
+    def _better(self, new: Point, old: Point) -> Point:
+        """Prefer feasible points, and charge them for what their tolerated violations may buy."""
+        if new.is_feasible:
+            self._prices = np.maximum(self._prices, 10 * np.abs(new.y))
+        if not (new.is_feasible and old.is_feasible):
+            return min(new, old, key=lambda each: each.violation * (not each.is_feasible))
+        rounding = 100 * self.functions.precision * self._start_rows
+        return min(
+            new, old, key=lambda p: p.f + np.sum(self._prices * (p.violations - rounding).clip(0))
+        )
+
     def move_to(self, point: Point) -> None:
         """Take an accepted step."""
         state = self.state
@@ -152,7 +164,8 @@ class Run:
             if gain > noise or (gain >= -noise and point.optimality <= best.optimality):
                 state.best = point
         else:
-            state.best = min(point, best, key=_rank)
+            state.best = self._better(point, best)
+            self.least_violated = min(point, self.least_violated, key=lambda each: each.violation)
             state.has_differences = bool(self.functions.calibration.differences)
             # Far from the start, rounding hides any violation.
             state.was_feasible = state.was_feasible or bool(
@@ -166,10 +179,3 @@ class Run:
 
 def _decade(extent: float) -> int:
     return int(math.log10(min(max(extent, 1.0), 1e300)))
-
-
-def _rank(point: Point) -> tuple[float, float]:
-    """Prefer feasible points, and charge them for what their tolerated violations may buy."""
-    if not point.is_feasible:
-        return point.violation, point.f
-    return 0.0, point.f + 10 * float(np.abs(point.y) @ point.violations)

@@ -17,7 +17,7 @@ from .constrained.choice import Variant
 from .driver import Driver
 from .log import logger
 from .monitor import Monitor
-from .plan import ConstrainedPlan, MakeStage, Plan
+from .plan import MakeStage, make_plan
 from .result import make_result
 from .run import Run
 from .second_order import SecondOrder, seeded
@@ -40,10 +40,7 @@ def solve(problem: Problem, steps: MakeStage, variant: Variant | None = None) ->
     with problem.caller, np.errstate(all="ignore"):
         try:
             _start(run)
-            plan = (
-                ConstrainedPlan(run, steps, variant or Variant()) if program else Plan(run, steps)
-            )
-            driver = Driver(run, plan)
+            driver = Driver(run, make_plan(run, steps, variant or Variant()))
             monitor.begin()
             while isinstance(stop := driver.advance(), Point):
                 monitor.record()

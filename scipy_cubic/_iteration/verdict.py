@@ -48,9 +48,16 @@ def is_minimizer(state: State) -> bool:
         and evidence.objection is None
         and evidence.slope is not Slope.CONTRADICTS
         and evidence.shape not in (Shape.KINK, Shape.CONSTANT)
+        and not _is_held_by_a_jump(state)
         and (evidence.is_reliable or state.options.gtol is not None)
         and not has_climbed(state)
     )
+
+
+def _is_held_by_a_jump(state: State) -> bool:
+    """Tell whether the gradient only looks small beside a curvature measured across a jump."""
+    is_large = state.point.optimality > max(1e-6 * state.start.optimality, 10 * state.jac_error)
+    return is_large and state.evidence.shape is Shape.JUMP
 
 
 def _cut_short(state: State) -> Stop | None:
@@ -84,11 +91,6 @@ def _cut_short(state: State) -> Stop | None:
             return Stop(
                 status.INFEASIBLE,
                 f"The constraints appear to be infeasible: {found}. Most violated: {detail}.",
-            )
-        case Halt.STUCK_INFEASIBLE:
-            causes = "The constraints may be infeasible, or not smooth, or their jac may be wrong."
-            return _no_progress(
-                f"the least violation found is {state.best.violation:.3g}", f"{causes} {_CHECK}"
             )
     return None
 
@@ -133,8 +135,7 @@ def _why_stationary(state: State) -> str:
 
 def _failure(state: State) -> Stop:
     """Say why a run that has no step left is not at a minimizer, and what to do."""
-    evidence, point, reached = state.evidence, state.point, _reached(state)
-    fun = "fun or a constraint" if point.c.size else "fun"
+    evidence, point = state.evidence, state.point
     if evidence.objection is Objection.SADDLE:
         return Stop(
             status.NO_PROGRESS,
@@ -144,6 +145,10 @@ def _failure(state: State) -> Stop:
         )
     if trouble := _TROUBLES.get(state.halt):
         return Stop(status.NO_PROGRESS, f"{trouble} {_SHORTEN}")
+    if not (state.best.is_feasible or state.was_feasible):
+        advice = "The constraints may be infeasible, or not smooth, or their jac may be wrong."
+        found = f"the least violation found is {state.best.violation:.3g}"
+        return _no_progress(found, f"{advice} {_CHECK}")
     if has_climbed(state):
         return Stop(
             status.NO_PROGRESS,
@@ -152,6 +157,13 @@ def _failure(state: State) -> Stop:
         )
     if state.growth > 1e10 and point.optimality and point.is_feasible and state.was_feasible:
         return _unbounded(state)
+    return _faulty_input(state) or _unproven(state)
+
+
+def _faulty_input(state: State) -> Stop | None:
+    """Name what was found to be wrong with the user's functions."""
+    evidence, reached = state.evidence, _reached(state)
+    fun = "fun or a constraint" if state.point.c.size else "fun"
     if evidence.slope is Slope.CONTRADICTS or evidence.objection is Objection.BIAS:
         return Stop(
             status.NO_PROGRESS,
@@ -174,6 +186,18 @@ def _failure(state: State) -> Stop:
     if evidence.shape is Shape.NOT_FINITE or evidence.objection is Objection.BLOCKED:
         advice = "If its domain ends here, state that edge as a bound or a constraint."
         return _no_progress(f"{fun}, or a jac, is not finite beside x, where {reached}", advice)
+    return None
+
+
+def _unproven(state: State) -> Stop:
+    """Say what keeps the point from being shown to be a minimizer."""
+    evidence, point, reached = state.evidence, state.point, _reached(state)
+    fun = "fun or a constraint" if point.c.size else "fun"
+    if evidence.objection is Objection.LOST:
+        return _no_progress(
+            f"x has reached {np.abs(point.x).max():.3g}, where errors hide the slope of fun",
+            "There may be no minimizer in that direction. Add bounds, or try another start.",
+        )
     if evidence.objection is Objection.MULTIPLIERS:
         return _no_progress(
             f"{reached}, but the multipliers are so large that fun is uncertain",
@@ -199,7 +223,7 @@ _TROUBLES: dict[Halt | None, str] = {
 
 def _unbounded(state: State) -> Stop:
     point = state.point
-    how = " on the feasible set" if point.c.size else ", or to have no minimizer"
+    how = " on the feasible set" * bool(point.c.size) + ", or to have no minimizer"
     return Stop(
         status.UNBOUNDED,
         f"The objective appears to be unbounded below{how}: "

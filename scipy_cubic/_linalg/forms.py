@@ -168,19 +168,23 @@ class Products(Hessian):
 
 
 class LowRank(Hessian):
-    """The positive definite matrix ``scale * I - rows.T @ inv(middle) @ rows``.
+    """The positive definite matrix ``diag(diagonal) - rows.T @ inv(middle) @ rows``.
 
     This is the compact form of a limited-memory BFGS matrix.
     """
 
-    def __init__(self, scale: float, rows: Array, middle: Array) -> None:
+    def __init__(self, diagonal: Array | float, rows: Array, middle: Array) -> None:
         self.n = rows.shape[1]
-        self._scale = scale
-        self._rows = rows
+        self.diagonal = diagonal
+        self.rows = rows
+        self.middle = middle
         self._factor = lapack.dgetrf(middle)[:2]
 
     def _dot(self, v: Array) -> Array:
-        return self._scale * v - lapack.dgetrs(*self._factor, self._rows.dot(v))[0].dot(self._rows)
+        return self.diagonal * v - lapack.dgetrs(*self._factor, self.rows.dot(v))[0].dot(self.rows)
+
+    def _scaled(self, units: Array) -> "LowRank":
+        return LowRank(self.diagonal * units * units, self.rows * units, self.middle)
 
 
 def with_entries(pattern: sparse.csr_array, entries: Array) -> sparse.csr_array:

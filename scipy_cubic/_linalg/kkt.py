@@ -15,13 +15,13 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack, qr
+from scipy.linalg import block_diag, lapack, qr
 
 from . import cholmod
 from .assembly import Assembly
 from .cholesky import Factorizer
 from .condensed import Condensed
-from .forms import Explicit, Hessian, Sparse, explicit, scaled_entries, with_entries
+from .forms import Explicit, Hessian, LowRank, Sparse, explicit, scaled_entries, with_entries
 from .ldl import LDL, SuperLDL
 from .vectors import Array, Breakdown, LinearMap, add_multiple, dot, generic_direction, norm
 
@@ -63,6 +63,8 @@ class KKT:
     def system(self, hessian: Hessian, jacobian: Any, scale: Array) -> "System":
         """Return the system with rows and columns times `scale`, in which a zero drops one."""
         (m, n), size = jacobian.shape, scale.size
+        if isinstance(hessian, LowRank) and isinstance(jacobian, np.ndarray) and m <= n:
+            return _Bordered(self, hessian, jacobian, scale)
         if not isinstance(hessian, Explicit):
             return _Iterative(self, hessian, jacobian, scale)
         stored = sum(each.size for each in hessian.terms)
@@ -156,7 +158,9 @@ class _Dense(_Factorized):
         is_soft = (b >= _SOFT) & (b.size > n / 4)
         hard, weights, top = np.flatnonzero(~is_soft), is_soft / b, self._hessian
         if is_soft.any():
-            top = top + self._columns @ scaled_entries(weights, rows, np.ones(n))
+            # The product of an array with its own transpose takes half the work.
+            soft = scaled_entries(np.sqrt(weights[is_soft]), rows[is_soft], np.ones(n))
+            top = top + soft.T @ soft
         kept = rows[hard].toarray() if sparse.issparse(rows) else rows[hard]
         if (solve := dense_saddle(top, kept, a, b[hard])) is None:
             return False
@@ -214,6 +218,39 @@ def _compressed_saddle(hessian: Array, rows: Array, a: Array, b: Array) -> Linea
         return np.concatenate([found[:n], v])
 
     return inverse
+
+
+class _Bordered(_Factorized):
+    """Dense rows and a Hessian ``D - Wᵀ M⁻¹ W``, whose few rows W join them as a border B.
+
+    Eliminating u leaves the small matrix ``B D⁻¹ Bᵀ + diag(b, -M)``, so the cost is linear in n.
+    """
+
+    def __init__(self, owner: KKT, hessian: LowRank, jacobian: Array, scale: Array) -> None:
+        super().__init__(owner, n := hessian.n)
+        self._border = np.concatenate([jacobian * scale[n:, None], hessian.rows]) * scale[:n]
+        self._rows, self._low = np.split(self._border, [len(jacobian)])
+        self._hessian = LowRank(hessian.diagonal * scale[:n] ** 2, self._low, hessian.middle)
+
+    def dot(self, z: Array) -> Array:
+        u, v = z[: self._n], z[self._n :]
+        top = self._hessian.dot(u) + self._a * u + v @ self._rows
+        return np.concatenate([top, self._rows @ u - self._b * v])
+
+    def _factorize(self, a: Array, b: Array) -> bool:
+        n, m, border, self._a, self._b = self._n, b.size, self._border, a, b
+        compliance = 1 / (self._hessian.diagonal + a)
+        schur = border * compliance @ border.T + block_diag(np.diag(b), -self._hessian.middle)
+        factor, pivots, info = lapack.dgetrf(schur)
+
+        def inverse(right: Array) -> Array:
+            bottom = border @ (compliance * right[:n])
+            bottom[:m] -= right[n:]
+            z = lapack.dgetrs(factor, pivots, bottom)[0]
+            return np.concatenate([compliance * (right[:n] - z @ border), z[:m]])
+
+        self._inverse = inverse
+        return not info
 
 
 class _Sparse(_Factorized):

@@ -29,13 +29,12 @@ class Halt(Enum):
     LEAVES_DOMAIN = auto()
     # The stage makes way for another stage.
     FINISHED = auto()  # A penalty round, or the limited-memory stage, has done its part.
-    HANDOVER = auto()  # SQP or interior steps have failed, or may not go on.
+    HANDOVER = auto()  # Constrained steps have failed, or may not go on.
     ESCAPED = auto()  # `review` has found a lower point, as beside a saddle point.
     RAN_AWAY = auto()  # x or f has grown so far that the problem may be unbounded.
-    NO_FEASIBLE_STEP = auto()  # Interior steps cannot lower the violation.
-    FEASIBLE = auto()  # Restoration has reached a feasible point.
+    BLOCKED = auto()  # The limits keep interior steps from lowering the violation.
+    FEASIBLE = auto()  # Restoration has reached its goal.
     LEAST_VIOLATION = auto()  # It has reached an infeasible local minimizer of the violation.
-    STUCK_INFEASIBLE = auto()  # It has stopped at any other infeasible point.
     # No stage can go on.
     BAD_START = auto()
     NOT_FINITE = auto()
@@ -54,10 +53,9 @@ HANDOVERS = frozenset(
         Halt.HANDOVER,
         Halt.ESCAPED,
         Halt.RAN_AWAY,
-        Halt.NO_FEASIBLE_STEP,
+        Halt.BLOCKED,
         Halt.FEASIBLE,
         Halt.LEAST_VIOLATION,
-        Halt.STUCK_INFEASIBLE,
     }
 )
 

@@ -61,7 +61,7 @@ ENDINGS = [
     (1, "maxtime=2", state(Halt.MAXTIME, options={"maxtime": 2})),
     (2, "keep that from gtol=1e-20", state(STALLED, FLOOR, {"gtol": 1e-20})),
     (2, "a product holds NaN", state(Halt.NOT_FINITE, detail="a product")),
-    (2, "may be infeasible", state(Halt.STUCK_INFEASIBLE, at=point(violation=0.5))),
+    (2, "may be infeasible", state(Halt.HANDOVER, at=point(violation=0.5), was_feasible=False)),
     (2, "saddle point", state(SHORT_STEP, SHORT | {"objection": Objection.SADDLE})),
     (2, "not finite beside x", state(SHORT_STEP, SHORT | {"objection": Objection.BLOCKED})),
     (2, "not finite beside x", state(STALLED, {"shape": Shape.NOT_FINITE})),

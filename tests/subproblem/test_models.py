@@ -5,7 +5,6 @@ import pytest
 from scipy import sparse
 from scipy.optimize import minimize
 from scipy.sparse.linalg import splu
-from scipy_cubic.subproblem._models.conjugate import ConjugateGradients
 
 from scipy_cubic import arc
 from scipy_cubic._derivatives.objective import Objective
@@ -48,10 +47,6 @@ def krylov(*arguments):
     return Unbudgeted(Krylov(*arguments))
 
 
-def conjugate(H, limit=10 * N):
-    return Unbudgeted(ConjugateGradients(H, G, lambda v: v / np.linspace(1, 3, N), limit))
-
-
 MODELS = {
     "krylov": lambda H, metric: krylov(H, G, metric, 10 * N),
     "factored": lambda H, metric: Factored(H, G, metric, Factors(), None),
@@ -86,7 +81,6 @@ def test_a_free_step_is_the_newton_step(name):
     "make",
     [
         lambda H: krylov(H, G, EUCLIDEAN, 3),
-        lambda H: conjugate(H, 3),
         lambda H: Preconditioned(H, G, EUCLIDEAN, np.copy, 3),
     ],
 )
@@ -104,43 +98,6 @@ def test_a_tighter_term_reuses_the_work(name):
     before = hessian.products
     model.step(TrustRegion(first.norm / 2), 0.1)
     assert hessian.products - before <= before / 2 + 1
-
-
-@pytest.mark.parametrize("shift", [1e-2, 0.0, -1.0])
-@pytest.mark.parametrize("term", [Cubic(0.1), Power(0.01, 4, 30.0), TrustRegion(5.0)], ids=repr)
-def test_a_held_conjugate_step_beats_the_cauchy_step(shift, term):
-    matrix = second_difference(shift)
-    step = conjugate(explicit(matrix)).step(term, 1e-3)
-    s = step.s
-    assert not step.is_solved
-    assert step.norm == pytest.approx(np.linalg.norm(s)) and step.norm <= 1.02 * term.radius
-    assert step.decrease == pytest.approx(-G @ s - s @ (matrix @ s) / 2, rel=1e-6)
-    assert term.value(step.norm) - step.decrease < solve(matrix, G, term, method="cauchy").fun
-
-
-def test_conjugate_steps_resume_under_a_looser_term_and_reuse_their_work_under_a_tighter():
-    matrix = second_difference(1e-2)
-    hessian, newton = explicit(matrix), np.linalg.solve(matrix.toarray(), -G)
-    model, length = conjugate(hessian), np.linalg.norm(newton)
-    assert not model.step(TrustRegion(length / 2), 1e-10).is_solved
-    step = model.step(TrustRegion(1e9), 1e-10)
-    assert step.is_solved
-    np.testing.assert_allclose(step.s, newton, atol=1e-6)
-    assert step.decrease == pytest.approx(-G @ newton / 2)
-    before = hessian.products
-    for share in 0.5, 0.1:
-        assert model.step(TrustRegion(share * length), 0.1).norm == pytest.approx(
-            share * length, rel=0.02
-        )
-    assert hessian.products - before <= 3
-
-
-@pytest.mark.parametrize("inverse", [np.negative, lambda v: v * np.nan])
-def test_a_spoilt_preconditioner_leaves_the_cauchy_step(inverse):
-    matrix, term = second_difference(1e-2), TrustRegion(1e9)
-    step = Unbudgeted(ConjugateGradients(explicit(matrix), G, inverse, N)).step(term, 1e-3)
-    assert not step.is_solved
-    np.testing.assert_allclose(step.s, -(G @ G) / (G @ (matrix @ G)) * G)
 
 
 def test_a_basis_beyond_the_memory_cap_gives_the_same_step(monkeypatch):

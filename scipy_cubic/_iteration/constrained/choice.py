@@ -1,22 +1,19 @@
-"""Which kind of step a constrained run starts with, and which it may turn to."""
+"""Which kind of step a constrained run starts with."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..._derivatives.lagrangian_hessian import LagrangianHessian
-from ..._derivatives.point import Point
 from ..._derivatives.program import Program
 from ..._derivatives.sampled import DENSE_LIMIT
 from ..._linalg.convert import NotFiniteError
 from ..._linalg.forms import Explicit
 from ..._linalg.vectors import dot
-from .scaling import Scaling
+from .workspace import Workspace
 
-# Empirical: a quadratic model that takes more changes of its active rows than this costs SQP more
-# than a whole run of interior steps does.
-MOST_CHANGES = 60
+# Empirical: up to this many variables and rows, a search for the active limits is quick.
+_FEW_LIMITS = 60
 
 
 @dataclass(frozen=True)
@@ -38,44 +35,38 @@ class Variant:
     is_interior: bool = False
 
 
-def may_use_interior(program: Program, variant: Variant) -> bool:
-    """The penalty methods keep to their rounds, and so do small problems without inequalities."""
-    is_apt = variant.is_interior or _has_inequalities(program) or not _is_small(program)
-    return is_apt and variant.newton_from == math.inf
+def starts_inside(shared: Workspace, variant: Variant) -> bool:
+    """Tell whether interior steps are likely to cost less than SQP's.
 
-
-def starts_inside(
-    program: Program, hessians: LagrangianHessian, scaling: Scaling, start: Point, variant: Variant
-) -> bool:
-    """Tell whether to prefer interior steps to SQP, whose cost grows with each wrong guess."""
-    if not _has_inequalities(program) or program.problem.options.initial_multipliers is not None:
+    SQP takes fewer steps, but a factorization for each change of the active limits. An interior
+    step takes one factorization, however many limits there are.
+    """
+    program, m = shared.program, shared.program.constraints.lower.size
+    if program.problem.options.initial_multipliers is not None or not _has_inequalities(program):
         return False
     if variant.is_interior or program.kept is not None:
         return True
-    # On a small problem, active sets are cheap to search, and save calls.
-    return not (_is_small(program) or _is_projection(program, hessians, scaling, start))
-
-
-def _is_small(program: Program) -> bool:
-    return program.is_dense and program.constraints.lower.size <= DENSE_LIMIT
+    if shared.hessians.has_estimates and not shared.scaling.has_linear_objective:
+        # Quasi-Newton steps are many, so they cost calls. Their active limits change little.
+        return m > DENSE_LIMIT or not (program.is_dense or program.has_dense_rows)
+    return program.n + m > _FEW_LIMITS and not _is_projection(shared)
 
 
 def _has_inequalities(program: Program) -> bool:
-    constraints, box = program.constraints, program.box
-    if (constraints.lower < constraints.upper).any():
-        return True
-    return (
-        box is not None and not (box.is_fixed | (np.isinf(box.lower) & np.isinf(box.upper))).all()
+    limits = [each for each in (program.constraints, program.box) if each is not None]
+    return any(
+        ((each.lower < each.upper) & (np.isfinite(each.lower) | np.isfinite(each.upper))).any()
+        for each in limits
     )
 
 
-def _is_projection(
-    program: Program, hessians: LagrangianHessian, scaling: Scaling, start: Point
-) -> bool:
+def _is_projection(shared: Workspace) -> bool:
     """Tell whether the rows are linear, and f is a sum of convex parabolas in single variables.
 
     A few changes of many rows at once then find the active ones.
     """
+    program, hessians, scaling = shared.program, shared.hessians, shared.scaling
+    start = shared.run.state.point
     try:
         hessian = hessians.at(start)
     except NotFiniteError:

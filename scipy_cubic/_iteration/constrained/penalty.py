@@ -7,12 +7,12 @@ import numpy as np
 from ..._derivatives.merit import AugmentedLagrangian
 from ..._derivatives.point import Point
 from ..._derivatives.program import Program
-from ..._linalg.vectors import Array, largest
-from .accuracy import FEASIBLE, REACH
+from ..._linalg.vectors import EPS, Array, largest
+from .accuracy import FEASIBLE
 from .scaling import Scaling
 
 # Empirical, in units that give f and each constraint a size of 1.
-_FIRST_WEIGHT, _GROWTH, _EXPECTED_RATE = 10.0, 10.0, 0.25
+FIRST_WEIGHT, GROWTH, _EXPECTED_RATE = 10.0, 10.0, 0.25
 _FIRST_TOLERANCE, _FIRST_STEPS = 0.1, 5
 _MAX_MULTIPLIER = 1e12
 
@@ -22,8 +22,6 @@ class Penalty:
 
     Attributes
     ----------
-    setbacks
-        The rounds in a row in which a larger weight did not halve the violation.
     max_steps
         The steps after which a round is interrupted for an attempt to finish.
     """
@@ -32,29 +30,25 @@ class Penalty:
         self._program = program
         self._scaling = scaling
         self.has_multipliers = has_multipliers
-        self.weight = program.problem.options.initial_weight or _FIRST_WEIGHT
-        self._tolerance, self.max_steps = _FIRST_TOLERANCE, _FIRST_STEPS
-        self.forget()
+        self.reset(np.zeros(scaling.c.size))
 
     @property
     def is_slow(self) -> bool:
-        return self.max_steps >= 8 * _FIRST_STEPS
+        return self.max_steps >= 8 * _FIRST_STEPS or self._tolerance < 1e-6
 
-    def forget(self) -> None:
-        m = self._scaling.c.size
-        self._y, self._gaps, self.setbacks = np.zeros(m), np.full(m, math.inf), 0
+    @property
+    def is_spent(self) -> bool:
+        """Whether the weight or the tolerance has gone beyond what the arithmetic can follow."""
+        return min(self._tolerance, FIRST_WEIGHT / self.weight) < EPS**1.25
 
-    def merit(self, point: Point, y: Array | None = None) -> AugmentedLagrangian:
+    def reset(self, y: Array) -> None:
+        self.weight = self._program.problem.options.initial_weight or FIRST_WEIGHT
+        self._tolerance, self.max_steps = _FIRST_TOLERANCE, _FIRST_STEPS
+        self._y, self._gaps = y * self.has_multipliers, np.full(y.size, math.inf)
+
+    def merit(self, point: Point) -> AugmentedLagrangian:
         weights = self.weight * (self._scaling.f / self._scaling.c) / self._scaling.c
-        return AugmentedLagrangian(self._program, 1.0, self._y if y is None else y, weights, point)
-
-    def infeasibility(self, point: Point) -> AugmentedLagrangian:
-        return AugmentedLagrangian(self._program, 0.0, 0 * self._y, self._scaling.c**-2, point)
-
-    def adopt(self, y: Array) -> None:
-        if self.has_multipliers:
-            limit = _MAX_MULTIPLIER * self._scaling.f / self._scaling.c
-            self._y = np.clip(y, -limit, limit)
+        return AugmentedLagrangian(self._program, 1.0, self._y, weights, point)
 
     def is_solved(self, point: Point) -> bool:
         return (
@@ -62,17 +56,12 @@ class Penalty:
             <= self._tolerance * self._scaling.f
         )
 
-    def raise_weight(self) -> None:
-        self.weight *= _GROWTH
-        self.setbacks += 1
-
     def update(self, point: Point) -> None:
         program, gaps = self._program, point.gaps
         now, before = ((each / self._scaling.c).max(initial=0.0) for each in (gaps, self._gaps))
         is_slow = not self.has_multipliers or now > _EXPECTED_RATE * before
         if is_slow and not program.is_within(point, gaps, FEASIBLE):
-            self.weight *= _GROWTH
-        is_setback = now > before / 2 and not program.is_feasible(point, REACH)
-        self.setbacks = self.setbacks + 1 if is_setback else 0
+            self.weight *= GROWTH
         self._gaps, self._tolerance = gaps, self._tolerance / 10
-        self.adopt(point.y)
+        limit = _MAX_MULTIPLIER * self._scaling.f / self._scaling.c
+        self._y = np.clip(point.y, -limit, limit) * self.has_multipliers

@@ -17,6 +17,8 @@ from ..._problem.box import beyond
 from .scaling import objective_size
 
 LEAST_SHIFT = 1e-12
+# Empirical: the weight of the multipliers' proximal term, for each unit of violation.
+_STABILIZING = 1e-4
 # No shift is sought beyond this power of two.
 _GREATEST_EXPONENT = 11
 # Empirical: changing many rows at once is fast but may cycle, so it is tried only this often.
@@ -58,7 +60,8 @@ class QuadraticModel:
         self._kkt, self.given = kkt, hessian
         # The last solver, and what it was made for.
         self._made: tuple[object, Solve | None] = None, None
-        self._is_small = program.is_dense and isinstance(point.jacobian, np.ndarray)
+        is_stored = isinstance(hessian, Explicit) and isinstance(point.jacobian, np.ndarray)
+        self._is_small = program.is_dense and is_stored
         if self._is_small and isinstance(hessian, Sparse):
             hessian = hessian.densified()
         self._program, self.point, self.scale = program, point, program.scale.reach(point.x)
@@ -82,6 +85,13 @@ class QuadraticModel:
         self.upper = (constraints.upper - point.c) / self.row_lengths
         self.v = point.y * self.row_lengths / self.size
         self.is_equality = program.is_equality
+        # Rows that follow from each other differ by about their violations, and multipliers would
+        # grow without limit to exploit that. A proximal term in proportion to the violations keeps
+        # them bounded, and the convergence quadratic (Wright, 1998). It would slow a fine
+        # grid, whose rows are nearly dependent by nature, so large problems go without.
+        self._proximal = DUAL_REGULARIZATION
+        if program.is_dense and not program.has_linear_rows_only:
+            self._proximal += _STABILIZING * min(largest(point.violations / lengths), 1.0)
         if box is not None:
             held = np.zeros(scale.size)
             if np.count_nonzero(point.residual) < scale.size:
@@ -164,6 +174,20 @@ class QuadraticModel:
             sides, v = np.where(is_wrong, 0.0, sides), np.where(is_wrong, 0.0, v)
         return None
 
+    def with_least_multipliers(self, g: Array, solution: Solution) -> Solution:
+        """Replace multipliers that cancel each other by the least that exert the same force.
+
+        Dependent rows that disagree leave a part in the multipliers that exerts none, but that
+        would swamp the Lagrangian's Hessian. It is absent if the rows aim at what the step reaches.
+        """
+        v, sides = solution.v, solution.sides
+        if largest(v) <= 3 * largest(g):
+            return solution
+        found = self._convex_solution(g, self.values(solution.u), sides, 0 * v, solution.shift)
+        if found is None or largest(found.v) > largest(v) / 2:
+            return solution
+        return solution._replace(v=np.where(self.is_equality | (found.v * sides > 0), found.v, 0.0))
+
     def _convex_solution(
         self, g: Array, targets: Array, sides: Array, centre: Array, shift: float
     ) -> Solution | None:
@@ -206,7 +230,7 @@ class QuadraticModel:
             free, rows = is_kept[:n].nonzero()[0], self.rows[is_kept[n:]]
             matrix, rows = self.hessian.toarray().take(free, 0).take(free, 1), rows.take(free, 1)
             kkt.factorizer.count += 1
-            if (inverse := dense_saddle(matrix, rows, shift, DUAL_REGULARIZATION)) is None:
+            if (inverse := dense_saddle(matrix, rows, shift, self._proximal)) is None:
                 return None
 
             def solve_small(right: Array) -> Array:
@@ -223,7 +247,9 @@ class QuadraticModel:
             right = np.where(is_kept, right, 0.0)
             return system.solve(right, 1e-12 * norm(right))
 
-        return solve if system.factorize(dropped[:n] + shift, dropped[n:]) else None
+        return (
+            solve if system.factorize(dropped[:n] + shift, dropped[n:] + self._proximal) else None
+        )
 
     def _with_least_shift(
         self, solve: Callable[[float], Array | None], shift: float

@@ -7,7 +7,7 @@ from ..._derivatives.point import Point
 from ..._derivatives.sampled import ALWAYS_AFFORDABLE
 from ..._linalg.vectors import Array
 from ..run import Run
-from .penalty import Penalty
+from .penalty import FIRST_WEIGHT
 from .scaling import Scaling
 
 # Gradients are as exact as assumed unless they prove worse by this factor.
@@ -15,16 +15,16 @@ _FAR_WORSE = 1e3
 
 
 class Workspace:
-    """The program with its Hessians, its scaling, its KKT systems and its penalty function."""
+    """The program with its Hessians, its scaling and its KKT systems."""
 
-    def __init__(self, run: Run, has_multipliers: bool) -> None:
+    def __init__(self, run: Run) -> None:
         assert run.program is not None and isinstance(run.source, LagrangianHessian)
         self.run = run
         self.program = run.program
         self.hessians = run.source
         self.scaling = Scaling(run.program, run.state.point)
-        self.penalty = Penalty(run.program, self.scaling, has_multipliers)
-        self.last_weight = self.penalty.weight  # That of the last round, for the result.
+        # That of the last penalty round, for the result.
+        self.last_weight = run.options.initial_weight or FIRST_WEIGHT
         self.kkt = run.second_order.kkt
         self.hessians.first_size = self.scaling.f
         self.hessians.restart()
@@ -44,9 +44,17 @@ class Workspace:
         if self._differences_each_step:
             self._calibrate_products(point)
 
+    def start_afresh(self, point: Point) -> None:
+        """Forget the sizes and the estimates of the Hessians, which belong to another place."""
+        self.scaling.renew(point)
+        self.hessians.first_size = self.scaling.f
+        self.hessians.restart()
+
     def follow_calibration(self) -> None:
         """Measure the Hessians anew if noise that has only now been found went into them."""
         precision = self.program.gradient_precision
+        if self.scaling.units is not self.program.scale.units:
+            self.start_afresh(self.run.state.point)
         if precision > _FAR_WORSE * self._precision:
             self.hessians.restart()
             self.measure_hessians(self.run.state.point)

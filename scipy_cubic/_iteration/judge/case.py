@@ -9,6 +9,7 @@ from ..._derivatives.point import Point
 from ..._derivatives.program import Program
 from ..._linalg.vectors import Array
 from ..._problem.options import Options
+from ..constrained.accuracy import FEASIBLE, REACH
 from ..second_order import SecondOrder
 
 
@@ -68,6 +69,11 @@ class Case(NamedTuple):
     def gain(self) -> float:
         """How much f differs from its value at the start."""
         return abs(self.start.f - self.point.f)
+
+    @property
+    def feasible(self) -> float:
+        """The relative change of x that may explain a row's gap."""
+        return REACH if self.is_last_word else FEASIBLE
 
 
 class Stationary(Enum):

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._linalg.vectors import Array, dot, generic_direction, largest, norm
-from ..constrained.accuracy import FEASIBLE
 from .case import Case, Objection
 from .curvature import soft_directions
 from .model import Model
@@ -49,7 +48,7 @@ class Challenge:
         scale, x = case.objective.scale, case.point.x
         # Whatever the scale is thought to be, a move must not be lost in the rounding of x.
         self._scale = np.maximum(scale(x), case.objective.precision**0.5 * np.abs(x))
-        self._reach = scale.reach(x)
+        self._reach = scale.cautious_reach(x)
         # A survey has shown how long a move must be for its effect to stand out from the noise.
         noise = case.objective.differences.value_precision if case.objective.differences else 0.0
         self._first = min(max(_FIRST, 10 * case.accuracy.xtol, 30 * noise**0.5), 0.1)
@@ -212,7 +211,7 @@ class Challenge:
         rise, margin = f - point.f if math.isfinite(f) else math.inf, self._margin(s)
         if self._case.program and rise < -margin:
             # The rows are met only to a tolerance, so the fall must outweigh such a change of x.
-            nudge = 10 * FEASIBLE * self._scale
+            nudge = 10 * self._case.feasible * self._scale
             beside = objective.at(objective.nearest(x + nudge * generic_direction(x.size)))
             margin += max(dot(np.abs(point.g), nudge), abs(beside.f - f))
         return x, rise if abs(rise) > margin else 0.0

@@ -26,7 +26,7 @@ class FeasibleSet:
         assert case.program is not None
         self._case, self._program, self._point = case, case.program, case.point
         # The distance from a limit within which a row counts as lying on it.
-        self._tolerance = case.program.row_tolerance(case.point, FEASIBLE)
+        self._tolerance = case.program.row_tolerance(case.point, case.feasible)
 
     @cached_property
     def model(self) -> QuadraticModel:
@@ -58,7 +58,9 @@ class FeasibleSet:
         # The given multipliers only suggest which limits to start from.
         hint = np.sign(model.v) * (np.where(model.v > 0, upper, lower) == 0) * 1e-100
         solution = model.minimize(model.g, lower, upper, hint, 1.0)
-        return None if solution is None else model.multipliers_of(solution)
+        if solution is None:
+            return None
+        return model.multipliers_of(solution._replace(v=solution.v * (np.abs(solution.v) > 1e-90)))
 
     def nearest(self, s: Array, lower: Array, upper: Array) -> tuple[Array, Array] | None:
         """Return the move nearest to `s` within scaled limits, and the limits that it is on."""

@@ -45,6 +45,16 @@ def first_order_test(case: Case) -> Stationary | None:
     return None
 
 
+def is_promising(case: Case, step: Array | None) -> bool:
+    """Tell steps whether to stop, given their own Newton `step`. This calls no function."""
+    if first_order_test(case):
+        return True
+    if step is None or case.options.gtol is not None or not _is_admissible(case):
+        return False
+    length = largest(step / case.objective.scale.size(case.point.x))
+    return length <= (LOCAL if case.options.ftol else case.accuracy.xtol)
+
+
 def objection(case: Case, model: Model, is_users_test: bool) -> Objection | None:
     """Say which allowance, if any, is so large that it could hide a gain that matters."""
     point, accuracy, program = case.point, case.accuracy, case.program
@@ -122,7 +132,7 @@ def _is_admissible(case: Case) -> bool:
     """Tell whether the gaps are closed, and the multipliers can prove anything."""
     program, point = case.program, case.point
     return program is None or (
-        program.is_within(point, point.gaps, FEASIBLE) and not have_diverged(case)
+        program.is_within(point, point.gaps, case.feasible) and not have_diverged(case)
     )
 
 
@@ -130,8 +140,8 @@ def _forces_and_slope(case: Case) -> tuple[Array, float]:
     """Return the rows' forces on each variable and the steepest slope of f, times the reach."""
     program, point = case.program, case.point
     assert program is not None
-    reach = program.scale.reach(point.x)
-    return program.forces(np.abs(point.y), point.slopes) * reach, largest(point.g * reach)
+    forces = program.forces(np.abs(point.y), point.slopes) * program.scale.reach(point.x)
+    return forces, largest(point.g * program.scale.cautious_reach(point.x))
 
 
 def _allowance(case: Case) -> Array | float:
@@ -156,7 +166,8 @@ def _allowance(case: Case) -> Array | float:
     is_coupled = is_free & (forces > 0)
     errors[is_coupled] = errors[is_coupled].max(initial=0.0)
     tolerance = ACCEPTABLE if case.is_last_word else REACH
-    return np.maximum((tolerance * np.maximum(terms, shared) + errors) / reach, flat)
+    share = tolerance * np.maximum(terms, shared) / program.scale.cautious_reach(point.x)
+    return np.maximum(share + errors / reach, flat)
 
 
 def _is_lost_in_errors(case: Case, model: Model) -> bool:
@@ -189,7 +200,7 @@ def _is_negligible(case: Case, model: Model) -> bool:
     gain, x = model.newton.gain, case.point.x
     if gain <= merit_noise(case) or not gain <= XTOL * XTOL * case.gain:
         return gain <= merit_noise(case)
-    s = case.objective.scale.reach(x) * generic_direction(x.size)
+    s = case.objective.scale.cautious_reach(x) * generic_direction(x.size)
     return gain <= 1e-12 * dot(np.abs(s), np.abs(model.product(s)))
 
 

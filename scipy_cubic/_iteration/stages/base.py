@@ -17,13 +17,9 @@ class Kind(Enum):
     SMOOTH = "steps on a smooth model"
     NONSMOOTH = "BFGS steps across kinks"
     SQP = "SQP steps"
-    NONSMOOTH_SQP = "SQP steps across kinks"
     INTERIOR = "interior steps"
     PENALTY = "a penalty round"
     RESTORATION = "restoration"
-
-
-NONSMOOTH = Kind.NONSMOOTH, Kind.NONSMOOTH_SQP
 
 
 class HaltAt(NamedTuple):
@@ -49,13 +45,15 @@ class Stage(ABC):
         Its own parameter, for the history: a weight, a radius or a step length.
     leaves_saddles
         Whether its method goes on from a saddle point, or reports it.
+    may_move
+        Without it, the stage only has its first point judged.
     """
 
     kind: Kind
     origin: Point
     label = ""
     weight = math.nan
-    leaves_saddles = True
+    leaves_saddles = may_move = True
     progress: Progress
 
     @abstractmethod

@@ -3,10 +3,12 @@
 from abc import abstractmethod
 
 from ..._derivatives.point import Point
+from ..._linalg.vectors import Array
 from ..._problem.status import Halt
 from ..constrained.inside import moved_inside
 from ..constrained.quadratic import QuadraticModel
 from ..constrained.workspace import Workspace
+from ..judge.optimality import is_promising, with_multipliers
 from ..progress import Progress
 from .base import Kind, Outcome, Stage
 
@@ -20,6 +22,8 @@ class ConstrainedStage(Stage):
         self._run = shared.run
         self._program = shared.program
         self._hessians = shared.hessians
+        # The x that was last offered to `review`.
+        self._offered: object = None
 
     def advance(self, point: Point) -> Outcome:
         state = self._run.state
@@ -34,6 +38,8 @@ class ConstrainedStage(Stage):
         run = self._run
         self._shared.arrive_at(new)
         run.second_order.observe(old, new)
+        if self.kind is Kind.NONSMOOTH:
+            return None
         # Between the measurements of the errors, a longer idle spell still gets a look for a kink.
         is_in_doubt = self.progress.idle >= (2 if run.errors.is_due(run.state.nit) else 8)
         return Halt.MISMATCH if is_in_doubt and run.errors.suspects_step(old, new) else None
@@ -41,6 +47,21 @@ class ConstrainedStage(Stage):
     def restart(self, *, is_recalibrated: bool) -> None:
         if is_recalibrated:
             self._shared.follow_calibration()
+
+    def _candidate(
+        self, point: Point, y: Array, step: Array | None, *, is_last_word: bool = False
+    ) -> Point | None:
+        """Return `point` with the multipliers `y`, if the judge is likely to accept it."""
+        case = with_multipliers(self._run.case(point, is_last_word=is_last_word), y)
+        return case.point if is_promising(case, step) else None
+
+    def _wants_finer_differences(self, point: Point, error: float) -> bool:
+        """Tell, once at a point, whether the relative `error` is down to that of forward ones."""
+        program = self._program
+        is_due = program.is_coarse and error <= program.gradient_precision ** (2 / 3)
+        if is_due := is_due and self._offered is not point.x:
+            self._offered = point.x
+        return is_due
 
     def sharpen_hessian(self, point: Point) -> bool:
         shared, rows = self._shared, None

@@ -23,7 +23,7 @@ _FLATTER = 0.5
 _MAX_TRIALS = 40
 # Empirical: convergence is linear at best, so the stage ends once n + 5 steps in a row have gained
 # less than this share of |f|, or of the run's gain if that is smaller.
-LEAST_GAIN = 1e-7
+_LEAST_GAIN = 1e-7
 
 
 class NonsmoothSteps(Descending):
@@ -74,7 +74,7 @@ class NonsmoothSteps(Descending):
             image = self._inverse @ y / curvature
             half = np.outer(s, (1 + dot(y, image)) / (2 * curvature) * s - image)
             self._inverse += half + half.T
-        self.progress.observe(math.inf, new.f, LEAST_GAIN * min(abs(new.f), self.state.gain))
+        self.progress.observe(math.inf, new.f, _LEAST_GAIN * min(abs(new.f), self.state.gain))
         return Halt.STALLED if self.progress.idle > s.size + 4 else None
 
     def _direction(self, point: Point) -> Array:

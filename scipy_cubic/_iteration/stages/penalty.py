@@ -2,6 +2,7 @@
 
 from ..._derivatives.point import Point
 from ..._problem.status import LIMIT, UNBOUNDED, Halt
+from ..constrained.penalty import GROWTH, Penalty
 from ..constrained.workspace import Workspace
 from ..inner import InnerRun
 from .base import HaltAt, Kind, Outcome
@@ -19,12 +20,13 @@ class PenaltyRound(ConstrainedStage):
 
     kind = Kind.PENALTY
 
-    def __init__(self, shared: Workspace, origin: Point, inner: InnerRun) -> None:
+    def __init__(self, shared: Workspace, origin: Point, penalty: Penalty, inner: InnerRun) -> None:
         super().__init__(shared, origin)
-        self.weight = shared.last_weight = shared.penalty.weight
-        has_multipliers = shared.penalty.has_multipliers
+        self.weight = shared.last_weight = penalty.weight
+        has_multipliers = penalty.has_multipliers
         self.label = "augmented_lagrangian" if has_multipliers else "quadratic_penalty"
         self.has_diverged = False
+        self._penalty = penalty
         self._inner = inner
         self._steps = 0
         self._is_stale = False
@@ -32,7 +34,7 @@ class PenaltyRound(ConstrainedStage):
     def _advance(self, point: Point) -> Outcome:
         if self._is_stale:
             return Halt.FINISHED
-        penalty, point, status = self._shared.penalty, self._inner.point, None
+        penalty, point, status = self._penalty, self._inner.point, None
         is_solved = self._steps and penalty.is_solved(point)
         if not (is_solved or self._steps >= penalty.max_steps):
             if isinstance(outcome := self._inner.advance(), Point):
@@ -42,7 +44,7 @@ class PenaltyRound(ConstrainedStage):
                 return Halt.MAXITER
         if status == UNBOUNDED:
             # Below some weight, the merit function may have no minimizer.
-            penalty.raise_weight()
+            penalty.weight *= GROWTH
             self._hessians.restart()
             self.has_diverged = True
         elif status is None and not is_solved:

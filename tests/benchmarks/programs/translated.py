@@ -11,14 +11,32 @@ _LISTED = """DTOC1NA DTOC2 DTOC4 DTOC5 DTOC6 GOULDQP3 HAGER1 HAGER4 HYDROELL JUN
 LUKVLE3 LUKVLE7 LUKVLE10 LUKVLE13 LUKVLI1 LUKVLI3 LUKVLI5 LUKVLI10 LUKVLI13 OPTCDEG2 OPTMASS
 ORTHREGD QPBAND QPNBAND READING1 READING2 TABLE1 TRAINF YAO"""
 NAMES = _LISTED.split()
+# Hard nonlinear programs, each with any size that is not its default. Nothing is tuned on the
+# second group.
+NONLINEAR = {
+    "LUKVLE11": {"n": 998},
+    "LUKVLE15": {"n": 997},
+    "LUKVLE17": {"n": 997},
+    "ORTHREGE": {"npts": 500},
+    "ORTHRGDS": {},
+    "TRO11X3": {},
+}
+NONLINEAR_ASIDE = {
+    "CATENARY": {},
+    "LUKVLE16": {"n": 997},
+    "LUKVLI11": {"n": 998},
+    "LUKVLI17": {"n": 997},
+    "ORTHRDM2": {},
+    "TRO21X5": {},
+}
 _FOLDER = DIRECTORY / "programs"
 
 
-def available_names():
-    if missing := [name for name in NAMES if not (_FOLDER / f"{name}.npz").exists()]:
+def available_names(names=NAMES):
+    if missing := [name for name in names if not (_FOLDER / f"{name}.npz").exists()]:
         with Worker() as worker:
             worker.call(_translate, missing, timeout=3600)
-    return NAMES
+    return list(names)
 
 
 def read(name):
@@ -34,6 +52,6 @@ def _translate(names):
 
     _FOLDER.mkdir(parents=True, exist_ok=True)
     for name in names:
-        model = translate(find_problem(name))
+        model = translate(type(find_problem(name))(**(NONLINEAR | NONLINEAR_ASIDE).get(name, {})))
         model.function.save(str(_FOLDER / f"{name}.casadi"))
         np.savez(_FOLDER / f"{name}.npz", x0=model.x0, bounds=model.bounds, limits=model.limits)

@@ -15,6 +15,10 @@ from .search import FilterSearch, Move
 from .shift import Shift
 
 _MAX_ATTEMPTS = 3
+# Empirical: with a shift above the first, the multipliers may grow by the second in one step.
+_LARGE_SHIFT, _MOST_GROWTH = 1e-3, 3.0
+# Growth beyond this comes from curved rows whose gradients are nearly dependent at this point.
+_LEAP = 1e3
 # Empirical: this many steps show whether the limits block the path.
 _WINDOW = 6
 # An iterate with scaled residuals below this is near a solution.
@@ -43,7 +47,7 @@ class Path:
         self.move: Move | None = None
         self.shift = Shift()
         self._has_curved_rows = not shared.scaling.has_linear_rows
-        self._search = FilterSearch(shared.program, self.here)
+        self._search = FilterSearch(shared.program, self.here, self._has_curved_rows)
         self._fractions: deque[float] = deque(maxlen=_WINDOW)
 
     @property
@@ -61,7 +65,7 @@ class Path:
             if (aim := self._aim(is_retry=attempt > 0)) is None:
                 break
             self.mu = aim.mu
-            if move := self._search.along(here, aim, shared.run.state.longest_step):
+            if move := self._search.along(here, self._tamed(aim), shared.run.state.longest_step):
                 self._accept(move)
                 return True
             self.shift.reject()
@@ -85,6 +89,20 @@ class Path:
             if aim:
                 return aim
         return None
+
+    def _tamed(self, aim: Aim) -> Aim:
+        """Keep the multipliers from feeding on the shift.
+
+        They must pay for the shift along the step to the rows. Their growth then raises the
+        Hessian, and that the shift. Those of a step that leaves the rows' values alone do not.
+        """
+        here, y = self.here, self.here.iterate.y
+        growth = largest(y + aim.direction.y) / max(1.0, largest(y))
+        is_fed = self.shift.value > _LARGE_SHIFT and growth > _MOST_GROWTH
+        if self.softness or not (is_fed or (self._has_curved_rows and growth > _LEAP)):
+            return aim
+        still = here.direction(aim.mu, aim.products, here.tolerance, 0 * here.primal)
+        return aim._replace(direction=aim.direction._replace(y=still.y)) if still else aim
 
     def _least_mu(self, shift: float) -> float:
         """Keep μ from falling far below what a step could gain. The factors are empirical."""

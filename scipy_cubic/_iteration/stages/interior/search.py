@@ -42,7 +42,8 @@ class _Entry(NamedTuple):
 class FilterSearch:
     """Accepts a point that beats each earlier one in the violation or in the barrier function."""
 
-    def __init__(self, program: Program, start: Linearization) -> None:
+    def __init__(self, program: Program, start: Linearization, has_curved_rows: bool) -> None:
+        self._has_curved_rows = has_curved_rows
         self._program = program
         self._here = start
         self._current = self._entry(start.iterate)
@@ -135,7 +136,10 @@ class FilterSearch:
             slacks = np.where(is_reset[n:] & is_open, point.c, slacks)
             d = np.where(is_reset.take(barrier.index), actual, d)
         z = np.maximum(old.z + dual * direction.z, 1e-10 * self._mu / d)
-        return Iterate(point, slacks, old.y + min(dual, fraction) * direction.y, d, z)
+        # The rows' multipliers keep in step with z, or the dual residual would stay while the
+        # products collapse. Those of curved rows hold only as far as x has moved.
+        dual = min(dual, fraction) if self._has_curved_rows else dual
+        return Iterate(point, slacks, old.y + dual * direction.y, d, z)
 
     def _entry(self, iterate: Iterate) -> _Entry:
         if not is_finite(iterate.point):

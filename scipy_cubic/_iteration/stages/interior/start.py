@@ -84,6 +84,10 @@ def least_squares_start(shared: Workspace, point: Point) -> tuple[Barrier, Itera
     move, _ = solve(np.zeros(n), (w[n:] - point.c) / barrier.units[n:])
     w = w + move * barrier.units
     push = max(-1.5 * float(barrier.distances(w).min()), largest(move) / 10, 1.0)
+    # Rows whose limits are zero say nothing of the solution's size, and the bounds' ranges do.
+    ranges = ((barrier.upper - barrier.lower) / barrier.units)[barrier.is_free]
+    if 2 * np.count_nonzero(ranges < 1e8) > ranges.size:
+        push = max(push, float(np.median(ranges)) / 10)
     w = barrier.pushed(w, push)
     start = program.at(w[:n].copy())
     if not (program.differentiate(start) and _is_quadratic(program, hessian, point, start)):

@@ -106,4 +106,5 @@ def propose(
         if shorter is None or largest(shorter.u) > 0.8 * length:
             break
         solution = shorter
+    solution = model.with_least_multipliers(g, solution)
     return Proposal(model.step_of(solution), model.multipliers_of(solution), model, solution, g)

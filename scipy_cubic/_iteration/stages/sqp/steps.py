@@ -7,12 +7,10 @@ import numpy as np
 from ...._derivatives.estimates import STILL_EXACT
 from ...._derivatives.point import Point
 from ...._derivatives.program import NOISIEST
-from ...._linalg.vectors import largest
 from ...._problem.status import Halt
 from ...constrained.accuracy import FEASIBLE, LOCAL
 from ...constrained.quadratic import QuadraticModel
 from ...constrained.workspace import Workspace
-from ...judge.optimality import meets_gtol
 from ...progress import Progress
 from ..base import HaltAt, Kind, Outcome
 from ..constrained import ConstrainedStage
@@ -23,79 +21,107 @@ from .proposal import Proposal, propose
 _FIRST_RADIUS, _GROWTH = 2.0, 3.0
 # Empirical: the steps that may pass without halving the KKT error.
 _PATIENCE = 25
+# Empirical: the share of |f|, or of the run's gain, that counts as progress for a patient stage.
+_LEAST_GAIN = 1e-7
 
 
 class Sqp(ConstrainedStage):
-    """One attempt to finish from `origin`. Without `may_move`, it only has that point tested.
-
-    It hands over if a quadratic model needs more than `max_changes` of its active rows.
-    """
+    """Steps from `origin`, while they lower the KKT error or, if it `is_patient`, the merit."""
 
     kind = Kind.SQP
     label = "sqp"
 
-    def __init__(
-        self, shared: Workspace, origin: Point, may_move: bool, max_changes: int | None
-    ) -> None:
+    def __init__(self, shared: Workspace, origin: Point, *, is_patient: bool) -> None:
         super().__init__(shared, origin)
-        self._may_move = may_move
-        self._max_changes = max_changes
+        self._is_patient = is_patient
         self._search = LineSearch(shared.program)
         self._radius = _FIRST_RADIUS
-        self._proposal: Proposal | None = None
+        self._length, self._null_steps = math.inf, 0
         self._may_measure = bool(shared.program.is_dense and shared.run.options.check_curvature)
-        # The x at which it last halted for a short step.
-        self._tested: object = None
 
     def _advance(self, point: Point) -> Outcome:
-        program, state, shared = self._program, self._run.state, self._shared
-        if self.progress.idle == min(program.n + 5, _PATIENCE - 1):  # Estimates can drift far off.
+        program, shared = self._program, self._shared
+        is_smooth = self.kind is Kind.SQP
+        if is_smooth and self.progress.idle == min(
+            program.n + 5, _PATIENCE - 1
+        ):  # Estimates can drift far off.
             shared.measure_hessians(point)
-        hessian, jac_error = self._hessians.at(point), self._run.errors.of_jac(point.x)
-        model = QuadraticModel(program, point, hessian, shared.kkt, self._max_changes)
-        self._proposal = proposal = propose(program, model, self._radius, jac_error)
+        model = QuadraticModel(program, point, self._hessians.at(point), shared.kkt)
+        proposal = propose(program, model, self._radius, self._run.errors.of_jac(point.x))
+        self._length = math.inf if proposal is None else proposal.length
         if proposal is None:
             return self._halt(point)
+        if not is_smooth:
+            return self._move_across_kinks(point, proposal)
         if self._is_near_the_end(proposal):
             rows = model.normals(model.is_strong(proposal.solution.v))
             if shared.measure_hessians(point, rows):
                 return self._advance(point)
-        if state.jac_error and self._tested is not point.x and self._is_within_known_errors(point):
-            self._tested = point.x
-            return Halt.IDLE
-        if self._tested is not point.x and self._is_short(point, proposal):
-            # Without a slope, the multipliers are nothing but rounding.
-            is_level = not point.g.any() and program.is_feasible(point, FEASIBLE)
-            self._tested, y = point.x, 0 * point.y if is_level else proposal.y
-            return HaltAt(Halt.SHORT_STEP, program.with_multipliers(point, y))
-        if self._may_move and self.progress.idle < _PATIENCE:
-            if state.nit >= state.maxiter:
-                return Halt.MAXITER
-            if trial := self._step(point, proposal):
-                return trial
-        # Noise in f can keep even a long step from showing any gain.
-        is_noisy = self._may_move and self._run.objective.sampled.noise.level
-        if proposal.length <= LOCAL or is_noisy:
-            return self._halt(program.with_multipliers(point, proposal.y))
-        if self._may_move and (
-            (self.progress.idle < _PATIENCE and shared.measure_hessians(point))
-            or shared.drop_wrong_hessians(point)
+        return self._offer(point, proposal) or self._move(point, proposal)
+
+    def _offer(self, point: Point, proposal: Proposal) -> HaltAt | None:
+        """Ask `review` for finer differences or for the judge, once at a point."""
+        state = self._run.state
+        if self._wants_finer_differences(point, proposal.length):
+            return HaltAt(Halt.SHORT_STEP, self._program.with_multipliers(point, proposal.y))
+        may_pass = proposal.length <= LOCAL or state.options.gtol or state.jac_error
+        if not may_pass or self._offered is point.x:
+            return None
+        self._offered = point.x
+        candidate = self._candidate(point, proposal.y, proposal.s)
+        return HaltAt(Halt.SHORT_STEP, candidate) if candidate else None
+
+    def _move(self, point: Point, proposal: Proposal) -> Outcome:
+        shared, state = self._shared, self._run.state
+        may_step = self.may_move and self.progress.idle < _PATIENCE
+        if may_step and state.nit >= state.maxiter:
+            return Halt.MAXITER
+        if may_step and (trial := self._step(point, proposal)):
+            return trial
+        if proposal.length > LOCAL and not self.may_move:
+            return Halt.HANDOVER
+        if proposal.length > LOCAL and (
+            (may_step and shared.measure_hessians(point)) or shared.drop_wrong_hessians(point)
         ):
             self.restart(is_recalibrated=False)
             return self._advance(point)
-        return Halt.HANDOVER
+        return self._halt(self._program.with_multipliers(point, proposal.y))
+
+    def _move_across_kinks(self, point: Point, proposal: Proposal) -> Outcome:
+        """Step on a BFGS matrix. Where that fails, the slope beyond the kink stiffens it."""
+        program, state, patience = self._program, self._run.state, point.x.size + 4
+        if state.nit >= state.maxiter:
+            return Halt.MAXITER
+        if (
+            self.progress.idle > patience * (1 if point.is_feasible else 10)
+            or self._null_steps > patience
+        ):
+            return Halt.STALLED
+        first = min(1 / (proposal.length or 1.0), 1.0)
+        trial, fraction = self._search.along(proposal, first, state.longest_step)
+        if not program.differentiate(trial):
+            return Halt.STALLED
+        trial = program.with_multipliers(trial, proposal.y)
+        self._null_steps = 0 if fraction else self._null_steps + 1
+        if not fraction:
+            self._hessians.observe(point, trial)
+            return self._advance(point)
+        self._observe_merit(trial, math.inf)
+        return trial
+
+    def _observe_merit(self, point: Point, error: float) -> None:
+        # This is the exact penalty function, with multipliers that are large enough.
+        merit = point.f + 2 * float(np.abs(point.y) @ point.violations)
+        self.progress.observe(error, merit, _LEAST_GAIN * min(abs(point.f), self._run.state.gain))
 
     def restart(self, *, is_recalibrated: bool) -> None:
-        super().restart(is_recalibrated=is_recalibrated)
-        self._radius, self._tested = max(self._radius, _FIRST_RADIUS), None
         if self._shared.scaling.units is not self._program.scale.units:
-            self._shared.scaling.renew(self._run.state.point)
-            self._search = LineSearch(self._program)
-            self.progress = Progress(0.5)
+            self._search, self.progress = LineSearch(self._program), Progress(0.5)
+        super().restart(is_recalibrated=is_recalibrated)
+        self._radius, self._offered = max(self._radius, _FIRST_RADIUS), None
 
     def _is_near_a_solution(self) -> bool:
-        is_short = self._proposal is not None and self._proposal.length <= LOCAL
-        return is_short or super()._is_near_a_solution()
+        return self._length <= LOCAL or super()._is_near_a_solution()
 
     def _is_near_the_end(self, proposal: Proposal) -> bool:
         """Tell, once, that a Hessian measured here would serve the last steps and `review`."""
@@ -105,32 +131,10 @@ class Sqp(ConstrainedStage):
         self._may_measure = False
         return self._hessians.has_estimates
 
-    def _is_short(self, point: Point, proposal: Proposal) -> bool:
-        """Tell whether `review` may accept `point`, or want finer differences."""
-        program, options = self._program, self._run.options
-        if program.is_coarse and proposal.length <= program.gradient_precision ** (2 / 3):
-            return True
-        if options.gtol is not None:
-            return meets_gtol(program.with_multipliers(point, proposal.y), options)
-        length = largest(proposal.s / program.scale.size(point.x))
-        is_short = length <= self._run.state.xtol or (bool(options.ftol) and length <= LOCAL)
-        return is_short and program.is_within(
-            point, program.constraints.gaps(point.c, proposal.y, point.violations), FEASIBLE
-        )
-
-    def _is_within_known_errors(self, point: Point) -> bool:
-        """Tell whether the residuals are within the errors that have been measured."""
-        program, state = self._program, self._run.state
-        return (
-            state.gradient_error >= (state.options.gtol or 0.0)
-            and bool(self._run.errors.are_known_to_explain(point))
-            and program.is_within(point, point.gaps, FEASIBLE)
-        )
-
     def _halt(self, point: Point) -> Outcome:
         """Have `point` tested if only noise may keep it from being a solution."""
         program = self._program
-        if not program.is_within(point, point.gaps, NOISIEST):
+        if not program.is_feasible(point, NOISIEST):
             return Halt.HANDOVER
         return HaltAt(Halt.STALLED, point)
 
@@ -151,7 +155,11 @@ class Sqp(ConstrainedStage):
         trial = program.with_multipliers(trial, y)
         taken = fraction * length
         self._radius = 2 * taken if fraction < first else max(self._radius, _GROWTH * taken)
-        self.progress.observe(self._shared.scaling.error(trial))
+        # Quasi-Newton steps in limited memory converge slowly, and are cheap.
+        if self._is_patient or self._hessians.secants is not None:
+            self._observe_merit(trial, self._shared.scaling.error(trial))
+        else:
+            self.progress.observe(self._shared.scaling.error(trial))
         return trial
 
     def _is_hessian_out_of_reach(self) -> bool:
