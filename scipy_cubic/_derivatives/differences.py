@@ -41,6 +41,9 @@ class Differences:
         The relative error to expect.
     conjugate
         The lines that replace the axes, if the axes cannot resolve an ill-conditioned objective.
+    held_at
+        The bound that a clear force presses each variable against, or NaN. While it stays there,
+        only the sign of that force matters, so a forward difference will do.
     """
 
     def __init__(
@@ -63,7 +66,7 @@ class Differences:
         # The forward and the central intervals over the scale, once a survey has chosen them.
         self._ratios: Array | None = None
         self._survey: Survey | None = None
-        self._x = np.full(n, math.nan)
+        self._x = self.held_at = np.full(n, math.nan)
         self._matrix: Array | None = None
         self._largest_change: Array | float = 0.0
 
@@ -404,17 +407,26 @@ class Differences:
             intervals = (
                 self.intervals(lines.x, is_central=True) if self._grouping is None else intervals
             )
-        return self._central(lines, intervals)
+        x, value, axes = lines.x, lines.value, self.axes
+        if self._grouping or self.conjugate or not (is_held := (x == self.held_at)[axes]).any():
+            return self._central(lines, intervals)
+        slopes = np.empty((lines.count, value.size))
+        held, free = (
+            Lines(self._function, x, value, self._box, axes[k]) for k in (is_held, ~is_held)
+        )
+        shorter = intervals[is_held] * self.value_precision ** (1 / 6)
+        offsets, changes = held.forward(shorter, np.inf)
+        slopes[is_held] = changes / offsets[:, None]
+        slopes[~is_held] = self._central(free, intervals[~is_held], ~is_held)
+        return slopes
 
-    def _central(self, lines: Lines, intervals: Array) -> Array:
+    def _central(self, lines: Lines, intervals: Array, among: Array | slice = slice(None)) -> Array:
+        """Return the slopes on `lines`, which are those marked `among` the survey's."""
         offsets, changes = self._pairs(lines, intervals)
         slopes = parabola(offsets, changes)[0]
-        if self._survey and self._survey.is_truncated.any():
+        if self._survey and (is_truncated := self._survey.is_truncated[among]).any():
             # A line that moves a whole group is likely to hold one of the truncated variables.
-            is_grouped = self._grouping is not None
-            which = (
-                np.arange(lines.count) if is_grouped else np.flatnonzero(self._survey.is_truncated)
-            )
+            which = np.arange(lines.count) if self._grouping else np.flatnonzero(is_truncated)
             wide = lines.pairs(which, 2.3 * intervals[which], self._band(lines))
             better = extrapolated((offsets[:, which], changes[:, which]), wide)[0]
             slopes[which] = np.where(np.isfinite(better), better, slopes[which])

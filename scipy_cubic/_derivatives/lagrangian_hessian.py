@@ -11,9 +11,9 @@ from .._linalg.discovery import Discovery
 from .._linalg.forms import Explicit, Hessian, Products, Sparse, SparseSum, explicit
 from .._linalg.secants import Secants
 from .._linalg.structure import dense_structure
-from .._linalg.vectors import Array, dot
+from .._linalg.vectors import Array, dot, largest
 from .._problem.constraint_blocks import has_finite_entries
-from .estimates import Estimates
+from .estimates import STILL_EXACT, Estimates
 from .hessians import Source, SuppliedMatrix
 from .merit import Lagrangian
 from .objective import Function
@@ -21,6 +21,7 @@ from .point import Point
 from .products import DifferenceProducts
 from .program import Program
 from .row_hessians import RowHessians
+from .sampled import DENSE_LIMIT
 from .sources import secant_memory
 
 _MAX_ESTIMATED_ENTRIES = 10**7
@@ -61,6 +62,7 @@ class LagrangianHessian(Source):
         self._estimates: Estimates | None = None
         self._rows: RowHessians | None = None
         self._discovery: Discovery | None = None
+        self._block: tuple[Array, Hessian] | None = None
         self._operator: Hessian | None = None
         self._stretch = self.first_size = 1.0
         self._steps = 0
@@ -150,7 +152,7 @@ class LagrangianHessian(Source):
             self._trusts_user and each.hess is not None for each in constraints.blocks
         )
         self._is_unknown = is_curved & ~self._is_given
-        self._latest = self._rows = None
+        self._latest = self._rows = self._block = None
         if self._is_unknown.sum() * program.n**2 > _CHEAP_ESTIMATED_ENTRIES:
             self._rows = RowHessians(program, program.latest.jacobian, self._is_unknown)
         self._share_out()
@@ -210,15 +212,33 @@ class LagrangianHessian(Source):
             program.has_dense_rows
         )
         if self.secants is None or is_due:
-            lagrangian = Lagrangian(program, share, y, point)
-            products = DifferenceProducts(lagrangian, lagrangian.origin(), stretch=self._stretch)
-            hessian, self._steps = self._stored(products), self._steps + 1
+            hessian, self._steps = self._differenced(point, y, share), self._steps + 1
             if self.secants is None or isinstance(hessian, Explicit):
                 self.secants = None
                 return [*parts, hessian]
         if not is_whole:
             return parts  # Restoration makes do with Gauss-Newton steps.
         return [*parts, self.secants.matrix(self.first_size).scaled(1 / self._units)]
+
+    def _differenced(self, point: Point, y: Array, share: float) -> Hessian:
+        """Leave out the variables that bounds hold. If few are left, measure their block."""
+        program, lagrangian = self._program, Lagrangian(self._program, share, y, point)
+        products = DifferenceProducts(lagrangian, lagrangian.origin(), stretch=self._stretch)
+        for each in program.calibration.differences:
+            products.is_fixed = products.is_fixed | (each.held_at == point.x)
+        free = np.flatnonzero(~products.is_fixed)
+        if program.is_dense or not 0 < free.size <= DENSE_LIMIT or not share:
+            return self._stored(products)
+        if (
+            self._block
+            and largest((point.x - self._block[0]) / program.scale(point.x)) <= STILL_EXACT
+        ):
+            return self._block[1]
+        axes = sparse.eye_array(program.n, format="csr")[free]
+        block = np.array([each[free] for each in products.dot_each(axes.toarray())])
+        hessian = explicit(sparse.csr_array(axes.T @ sparse.csr_array(block + block.T) @ axes) / 2)
+        hessian.precision, self._block = products.precision, (point.x, hessian)
+        return hessian
 
     def _stored(self, hessian: Hessian) -> Hessian:
         """Recover the entries of an operator, where that takes fewer products than using it."""

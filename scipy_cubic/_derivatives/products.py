@@ -14,7 +14,7 @@ from .stencil import hessian_intervals
 
 
 class DifferenceProducts(Hessian):
-    """The Hessian at `point`. Its rows and columns for fixed variables are zero.
+    """The Hessian at `point`. Its rows and columns are zero for variables marked `is_fixed`.
 
     `stretch` multiplies the difference step, and reverses it if negative.
     """
@@ -26,6 +26,7 @@ class DifferenceProducts(Hessian):
         error = objective.gradient_precision
         relative = {"2-point": error ** (1 / 2), "3-point": error ** (1 / 3), "cs": 1e-20}[scheme]
         self.precision = EPS if scheme == "cs" else error / relative
+        self.is_fixed = np.zeros(self.n, bool) if objective.box is None else objective.box.is_fixed
         self._sign = np.sign(stretch)
         reach = hessian_intervals(point.x, objective.scale, objective.box, abs(stretch) * relative)
         self._inverse_reach = 1 / np.where(reach > 0, reach, np.inf)
@@ -47,7 +48,7 @@ class DifferenceProducts(Hessian):
                     pending.append((weight, count == len(stencil)))
                     yield x
 
-        total, box = None, self._objective.box
+        total = None
         for g in self._objective.gradients(points()):
             weight, is_last = pending.popleft()
             g -= self._point.g
@@ -56,15 +57,14 @@ class DifferenceProducts(Hessian):
                 product, total = np.ascontiguousarray(total.real), None
                 if not all_finite(product):
                     raise NotFiniteError("the gradient beside the current point")
-                if box is not None:
-                    product[box.is_fixed] = 0.0
+                product[self.is_fixed] = 0.0
                 yield product
 
     def _stencil(self, v: Array) -> list[tuple[Array, complex]]:
         """Return points and weights whose changes of the gradient sum to the product with `v`."""
         x, box = self._point.x, self._objective.box
         if box is not None:
-            v = np.where(box.is_fixed, 0.0, v)
+            v = np.where(self.is_fixed, 0.0, v)
         length = self._sign / (largest(v * self._inverse_reach) or 1.0)
         step = length * v
         if self._scheme == "cs":

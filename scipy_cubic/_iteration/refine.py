@@ -6,8 +6,9 @@ anything, and then the stage has something new to go on with.
 
 import numpy as np
 
+from .._linalg.vectors import largest
 from . import probes
-from .constrained.accuracy import REACH
+from .constrained.accuracy import LOCAL, REACH
 from .evidence import Evidence, Shape
 from .log import found
 from .run import Run
@@ -21,6 +22,7 @@ def differences(run: Run, stage: Stage) -> bool:
         return False
     is_given = run.source.is_supplied and run.program is None
     hessian = (lambda: run.source.at(state.point)) if is_given else None
+    _spare_held_variables(run)
     has_changed = run.functions.calibration.sharpen(state.point, hessian)
     if found("finer differences", has_changed):
         _recalibrate(run, stage)
@@ -103,6 +105,17 @@ def hessian(run: Run, stage: Stage) -> bool:
         has_changed = True
     evidence.is_hessian_checked = True
     return found("new Hessian", has_changed)
+
+
+def _spare_held_variables(run: Run) -> None:
+    if run.program is None or run.program.box is None:
+        return
+    point, reach = run.state.point, run.program.scale.reach(run.state.point.x)
+    force = point.g + run.program.forces(point.y, point.jacobian)
+    is_held = run.program.box.blocks(point.x, -force)
+    is_held &= np.abs(force * reach) > LOCAL * largest(point.g * reach)
+    for each in run.program.calibration.differences:
+        each.held_at = np.where(is_held, point.x, np.nan)
 
 
 def _recalibrate(run: Run, stage: Stage) -> None:

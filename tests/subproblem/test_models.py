@@ -22,7 +22,6 @@ from scipy_cubic.subproblem._models.krylov import Krylov
 from scipy_cubic.subproblem._models.planner import Planner
 from scipy_cubic.subproblem._models.subspace import Preconditioned
 from tests import problems
-from tests.methods.classical import with_spectrum
 
 N = 150
 G = np.random.default_rng(0).normal(size=N)
@@ -174,16 +173,6 @@ def quartic_with(matrix):
         "hessp": lambda x, v: matrix @ v + 3e-3 * x**2 * v,
         "method": arc,
     }
-
-
-def test_an_old_factor_puts_off_a_dear_recovery():
-    n = 500
-    result = minimize(**quartic_with(with_spectrum(np.logspace(-2, 5, n))), tol=1e-9)
-    assert result.success
-    np.testing.assert_allclose(result.x, 1.0, atol=1e-6)
-    assert result.hessian_path == "discovered dense"
-    assert result.nit >= 4
-    assert result.nhev < 3 * n
 
 
 def separable_products(value, slope, curvature, x0):

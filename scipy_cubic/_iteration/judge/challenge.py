@@ -20,7 +20,7 @@ from .optimality import merit_noise
 
 # The first move on a line, relative to the variables' scale.
 _FIRST = 1e-3
-# A lone variable near zero may be in huge units, so it is moved up to this far.
+# A lone variable may be in huge units, so it is moved up to this far.
 _FARTHEST = 1e9
 # Up to this many variables, every axis is tried. With more, no line is begun once the challenge
 # has taken this share of the run's values, or this many if that is more.
@@ -149,9 +149,8 @@ class Challenge:
 
     def _lengths(self, direction: Array, t: float) -> Iterator[float]:
         """Yield growing multiples, until a variable has moved by its own size, or by 1."""
-        sizes = np.maximum(np.abs(self._point.x), 1.0)
-        if np.count_nonzero(direction) == 1:
-            sizes[sizes == 1] = _FARTHEST
+        is_lone = np.count_nonzero(np.abs(direction) > _FIRST * self._scale) == 1
+        sizes = np.maximum(np.abs(self._point.x), _FARTHEST if is_lone else 1.0)
         last = min(1 / largest(direction / sizes), self._case.longest_step / norm(direction))
         while t < 0.9 * last:
             yield t
