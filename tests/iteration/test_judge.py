@@ -1,0 +1,284 @@
+"""Points that pass for minimizers and are none, and minimizers that are hard to recognize."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse, special
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog, minimize
+
+from scipy_cubic import arc, interior_point, trust_region
+from scipy_cubic._iteration import review
+
+GIVEN = pytest.mark.parametrize("given", [0, 1, 2], ids=["values", "jac", "hess"])
+FIRST_ORDER = pytest.mark.parametrize("given", [0, 1], ids=["values", "jac"])
+
+
+def run(functions, given, x0, method=arc, **rest):
+    """Minimize the first of `functions`, with the `given` number of derivatives that follow it."""
+    derivatives = dict(zip(["jac", "hess"][:given], functions[1:], strict=False))
+    with np.errstate(all="ignore"):
+        return minimize(functions[0], x0, method=method, **derivatives, **rest)
+
+
+def watched(fun, seen):
+    def wrapper(x):
+        seen.append(x.copy())
+        return fun(x)
+
+    return wrapper
+
+
+INFLECTION = (
+    lambda x: np.sum(x**3 + x**4),
+    lambda x: 3 * x**2 + 4 * x**3,
+    lambda x: np.diag(6 * x + 12 * x**2),
+)
+LEAST_BEYOND_INFLECTION = -27 / 256
+
+
+@GIVEN
+@pytest.mark.parametrize("method", [arc, trust_region])
+@pytest.mark.parametrize("x0", [[2.0, 0.7, 1.3], [0.0, 0.0, 0.0], [-2.0, 0.5, 0.0]])
+def test_an_inflection_is_passed(given, method, x0):
+    result = run(INFLECTION, given, x0, method)
+    assert result.success
+    assert result.fun == pytest.approx(3 * LEAST_BEYOND_INFLECTION, abs=1e-12)
+
+
+def test_an_inflection_is_passed_with_many_variables():
+    n = 20_000
+    functions = *INFLECTION[:2], lambda x: sparse.diags_array(6 * x + 12 * x**2)
+    seen = []
+    result = run((watched(functions[0], seen), *functions[1:]), 2, np.linspace(1, 2, n))
+    assert result.success
+    assert result.fun == pytest.approx(n * LEAST_BEYOND_INFLECTION)
+    assert len(seen) < 500
+
+
+@GIVEN
+@pytest.mark.parametrize("x0", [[3.0, -1.0], [0.0, 0.0]])
+def test_a_slanted_valley_without_end_is_unbounded(given, x0):
+    across, along = np.array([2.0, -1.0]), np.array([1.0, 2.0])
+    functions = (
+        lambda x: (across @ x) ** 2 + along @ x,
+        lambda x: 2 * (across @ x) * across + along,
+        lambda x: 2 * np.outer(across, across),
+    )
+    assert run(functions, given, x0).status == 4
+
+
+@FIRST_ORDER
+def test_a_valley_that_falls_ever_more_slowly_is_no_success(given):
+    across, along = np.array([2.0, -1.0]), np.array([1.0, 2.0])
+    functions = (
+        lambda x: (across @ x) ** 2 + np.arcsinh(along @ x),
+        lambda x: 2 * (across @ x) * across + along / np.hypot(1, along @ x),
+    )
+    assert not run(functions, given, [1.0, 0.0], options={"maxfun": 5000}).success
+
+
+@GIVEN
+@pytest.mark.parametrize("unit", [1.0, 3e4, 1e6])
+def test_a_saddle_in_large_units_is_left_beside_a_loose_row(given, unit):
+    functions = (
+        lambda x: x[0] ** 2 + np.cos(x[1] / unit),
+        lambda x: np.array([2 * x[0], -np.sin(x[1] / unit) / unit]),
+        lambda x: np.diag([2, -np.cos(x[1] / unit) / unit**2]),
+    )
+    result = run(functions, given, [1.0, 0.0], constraints=LinearConstraint([1, 0], ub=50))
+    assert result.success
+    assert result.fun == pytest.approx(-1, abs=1e-10)
+
+
+@GIVEN
+@pytest.mark.parametrize("power", [0.3, 0.5, 0.8])
+def test_an_infinite_slope_at_the_start_is_followed_inside(given, power):
+    pull = np.array([1.5, 4.0])
+    functions = (
+        lambda x: np.sum(x - pull * x**power / power),
+        lambda x: 1 - pull * x ** (power - 1),
+        lambda x: np.diag((1 - power) * pull * x ** (power - 2)),
+    )
+    result = run(functions, given, [0.0, 0.0], bounds=Bounds(0, np.inf))
+    assert result.success
+    assert_allclose(result.x, pull ** (1 / (1 - power)), rtol=1e-6)
+
+
+@FIRST_ORDER
+def test_an_infinite_slope_at_the_answer_is_held_by_its_bound(given):
+    functions = (
+        lambda x: 3 * np.sqrt(x[0]) + (x[1] - 2) ** 2,
+        lambda x: np.array([1.5 / np.sqrt(x[0]), 2 * (x[1] - 2)]),
+    )
+    result = run(functions, given, [1.0, 1.0], bounds=Bounds(0, 5))
+    assert result.success
+    assert_allclose(result.x, [0, 2], atol=1e-7)
+
+
+@FIRST_ORDER
+def test_an_entropy_leaves_a_corner_of_the_simplex(given):
+    costs = np.array([0.3, -0.8, 1.1])
+    functions = lambda x: special.xlogy(x, x).sum() + costs @ x, lambda x: np.log(x) + 1 + costs
+    total = LinearConstraint(np.ones(3), 1, 1)
+    result = run(functions, given, [1.0, 0.0, 0.0], bounds=Bounds(0, 1), constraints=total)
+    assert result.success
+    assert_allclose(result.x, special.softmax(-costs), atol=1e-6)
+
+
+@GIVEN
+@pytest.mark.parametrize("method", [arc, interior_point])
+def test_a_singular_minimum_beside_a_loose_row_is_a_success(given, method):
+    functions = lambda x: np.sum(x**4), lambda x: 4 * x**3, lambda x: np.diag(12 * x**2)
+    result = run(functions, given, [1.2, -0.7], method, constraints=LinearConstraint([1, 2], ub=30))
+    assert result.success
+    assert result.fun < 1e-12
+
+
+@FIRST_ORDER
+def test_a_row_that_restates_another_leaves_the_multipliers_bounded(given):
+    target = np.array([2.0, -1.0, 2.0])
+    functions = lambda x: np.sum((x - target) ** 2), lambda x: 2 * (x - target)
+    sphere = NonlinearConstraint(lambda x: [x @ x, (x @ x) ** 2], 1, 1)
+    result = run(functions, given, [0.3, 0.9, 0.1], constraints=sphere)
+    assert result.success
+    assert_allclose(result.x, target / 3, atol=1e-6)
+    assert result.v[0] @ [1, 2] == pytest.approx(2, rel=1e-5)
+    assert np.abs(result.v[0]).max() < 1e3
+
+
+@FIRST_ORDER
+@pytest.mark.parametrize("seed", range(4))
+def test_the_nearest_rotation_is_found_though_its_determinant_follows_from_the_other_rows(
+    given, seed
+):
+    matrix = np.eye(2) + 0.5 * np.random.default_rng(seed).normal(size=(2, 2))
+    functions = lambda q: np.sum((q - matrix.ravel()) ** 2), lambda q: 2 * (q - matrix.ravel())
+
+    def rows(q):
+        a, b, c, d = q
+        return [a * a + c * c - 1, b * b + d * d - 1, a * b + c * d, a * d - b * c - 1]
+
+    result = run(functions, given, [1.0, 0, 0, 1], constraints=NonlinearConstraint(rows, 0, 0))
+    angle = np.arctan2(matrix[1, 0] - matrix[0, 1], np.trace(matrix))
+    assert result.success
+    assert_allclose(result.x[[0, 2]], [np.cos(angle), np.sin(angle)], atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_exact_fit_with_spare_variables_blames_no_noise(seed):
+    rng = np.random.default_rng(seed)
+    angles = rng.uniform(0.2, 0.5, 6)
+
+    def tip(q):
+        return np.exp(1j * np.cumsum(q)).sum()
+
+    x0 = angles + 0.02 * rng.normal(size=6)
+    result = minimize(lambda q: abs(tip(q) - tip(angles)) ** 2, x0, method=arc)
+    assert result.success
+    assert result.fun < 1e-15
+    assert "noise" not in result.message
+
+
+def test_a_fit_that_may_shift_and_turn_succeeds_without_blaming_its_jac():
+    rng = np.random.default_rng(0)
+    places, (i, j) = rng.uniform(0, 5, (8, 2)), np.triu_indices(8, 1)
+    lengths = np.linalg.norm(places[i] - places[j], axis=1)
+    incidence = np.eye(8)[i] - np.eye(8)[j]
+
+    def parts(x):
+        edges = incidence @ x.reshape(8, 2)
+        norms = np.linalg.norm(edges, axis=1)
+        jacobian = incidence[:, :, None] * (edges / norms[:, None])[:, None]
+        return norms - lengths, jacobian.reshape(-1, 16)
+
+    functions = (
+        lambda x: np.sum(parts(x)[0] ** 2) / 2,
+        lambda x: parts(x)[0] @ parts(x)[1],
+        lambda x: parts(x)[1].T @ parts(x)[1],
+    )
+    result = run(functions, 2, places.ravel() + 0.1 * rng.normal(size=16))
+    assert result.success
+    assert result.fun < 1e-20
+    assert "jac" not in result.message
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_faint_noise_under_rows_is_no_obstacle(seed):
+    rng = np.random.default_rng(seed)
+    rows, target = rng.normal(size=(2, 5)), rng.normal(size=5)
+    functions = (
+        lambda x: np.sum((x - target) ** 2) + 1e-10 * np.sin(1e11 * x.sum() + 1e12 * x[0]),
+        lambda x: 2 * (x - target),
+    )
+    result = run(functions, 1, np.ones(5), constraints=LinearConstraint(rows, 0, 0))
+    assert result.success
+    assert_allclose(result.x, target - np.linalg.pinv(rows) @ rows @ target, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_bounded_linear_program_is_not_said_to_lack_a_minimizer(seed):
+    rng = np.random.default_rng(seed)
+    rows, costs = rng.normal(size=(9, 3)), rng.normal(size=3)
+    rows = np.vstack([rows, -rows.sum(axis=0)])
+    functions = lambda x: costs @ x, lambda x: costs
+    result = run(functions, 1, np.zeros(3), constraints=LinearConstraint(rows, ub=1))
+    assert result.success
+    assert result.fun == pytest.approx(linprog(costs, rows, np.ones(10), bounds=(None, None)).fun)
+    assert "not attained" not in result.message
+
+
+def test_the_challenge_keeps_to_the_bounds_the_kept_rows_and_the_radius(monkeypatch):
+    judge, seen, moves = review.judge, [], []
+
+    def measured(case):
+        before, judgement = len(seen), judge(case)
+        moves.extend(np.linalg.norm(x - case.point.x) for x in seen[before:])
+        return judgement
+
+    monkeypatch.setattr(review, "judge", measured)
+    result = minimize(
+        watched(lambda x: (x[0] - 0.5) ** 2, seen),
+        [0.9, 0.0],
+        bounds=Bounds([0, -0.01], 5),
+        constraints=NonlinearConstraint(lambda x: x @ x, -np.inf, 1, keep_feasible=True),
+        method=arc,
+        options={"max_trust_radius": 0.2},
+    )
+    assert result.success
+    assert (np.array(seen) >= [0, -0.01]).all() and (np.sum(np.square(seen), axis=1) <= 1).all()
+    assert 0.1 < max(moves) <= 0.2 * (1 + 1e-12)
+
+
+def test_the_challenge_keeps_to_maxfun():
+    whole = run(INFLECTION, 2, [-1.0, -2.0]).nfev
+    for limit in range(whole - 6, whole):
+        result = run(INFLECTION, 2, [-1.0, -2.0], options={"maxfun": limit})
+        assert result.nfev <= limit and result.status == 1
+
+
+def test_without_the_curvature_check_the_challenge_is_brief():
+    x0 = -np.linspace(1, 2, 8)
+    full, brief = (run(INFLECTION, 2, x0, options={"check_curvature": on}) for on in (True, False))
+    assert brief.success
+    assert brief.nfev <= full.nfev - 8
+
+
+def test_the_users_gtol_decides_even_at_an_inflection():
+    result = run(INFLECTION, 2, [0.0], tol=1e-8)
+    assert result.success and result.x[0] == 0
+
+
+@pytest.mark.parametrize("constraints", [(), LinearConstraint([1, 1], ub=-2)])
+def test_the_judge_changes_nothing(monkeypatch, constraints):
+    judge, expected = review.judge, run(INFLECTION, 1, [1.0, -4.0], constraints=constraints)
+
+    def twice(case):
+        first, second = judge(case), judge(case)
+        assert (first.stationary, first.objection) == (second.stationary, second.objection)
+        return second
+
+    monkeypatch.setattr(review, "judge", twice)
+    result = run(INFLECTION, 1, [1.0, -4.0], constraints=constraints)
+    assert result.nfev > expected.nfev
+    assert result.nit == expected.nit
+    assert_allclose(result.x, expected.x, rtol=1e-12)
