@@ -52,6 +52,9 @@ class Challenge:
         # A survey has shown how long a move must be for its effect to stand out from the noise.
         noise = case.objective.differences.value_precision if case.objective.differences else 0.0
         self._first = min(max(_FIRST, 10 * case.accuracy.xtol, 30 * noise**0.5), 0.1)
+        # A tiny move may show only noise that nobody has measured. And where limits are active
+        # with no force, the terms of third order may outweigh the curvature within a short way.
+        self._conclusive = 0.1 if (model.is_active > model.is_strong).any() else 1e-5
         self._values = 0
         self._budget = max(_SHARE * case.values, _LEAST_VALUES) if x.size > _FEW else math.inf
         self.runaway: set[int] = set()
@@ -142,10 +145,21 @@ class Challenge:
                 x = self._farthest(t * direction, x, rise)
             if math.isnan(rise) or np.array_equal(x, side.x):  # A limit is in the way.
                 break
+            if rise > 0 and (lower := self._beyond_a_rise(t * direction)) is not None:
+                x, rise = lower, -1.0
             if rise:
                 return _Side(x, side.level, t, rise < 0)
             side = _Side(x, t)
         return side
+
+    def _beyond_a_rise(self, s: Array) -> Array | None:
+        """Look for a fall at longer moves, for as long as `s` is too short to be conclusive."""
+        longest = self._case.longest_step
+        while largest((s := 10 * s) / self._reach) < self._conclusive and norm(s) <= longest:
+            x, rise = self._trial(s)
+            if not 0 <= rise < math.inf:
+                return self._farthest(s, x, rise) if rise < 0 else None
+        return None
 
     def _lengths(self, direction: Array, t: float) -> Iterator[float]:
         """Yield growing multiples, until a variable has moved by its own size, or by 1."""
