@@ -63,15 +63,8 @@ class Plan:
         is_apt = isinstance(last, RegularizedSteps) and run.options.quasi_newton
         if not (is_apt and run.objective.n <= LARGEST_ORDER):
             return None
-        self._smooth = last
         return NonsmoothSteps(run, self._for_kinks())
 
-    def smooth_again(self, last: Stage) -> Stage | None:
-        if last.origin.x is self._run.state.point.x:
-            return None
-        self._smooth.restart(is_recalibrated=True)
-        self._smooth.origin = self._run.state.point
-        return self._smooth
 
     def _for_kinks(self) -> Point:
         """Return the current point, with the derivatives that suit a function with kinks."""
@@ -83,7 +76,6 @@ class Plan:
         (Kind.LBFGS, Halt.FINISHED): second_order,
         (Kind.LBFGS, Finding.KINK): nonsmooth,
         (Kind.SMOOTH, Finding.KINK): nonsmooth,
-        (Kind.NONSMOOTH, Finding.UNEXPLAINED): smooth_again,
     }
 
 

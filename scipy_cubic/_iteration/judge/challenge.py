@@ -58,9 +58,10 @@ class Challenge:
         self._values = 0
         self._budget = max(_SHARE * case.values, _LEAST_VALUES) if x.size > _FEW else math.inf
         self.runaway: set[int] = set()
-        # A change of f counts only beyond its noise, and what the tolerances have forgiven.
+        # A change of f counts only beyond its noise, and what the tolerances have forgiven. Of the
+        # gain that an inexact jac may hide, steps from a lower point can often get most.
         ftol = (case.options.ftol or 0.0) * max(1.0, abs(case.point.f))
-        self._noise = 10 * merit_noise(case) + ftol + case.accuracy.hidden
+        self._noise = 10 * merit_noise(case) + ftol + case.accuracy.hidden / 100
         forgiven = np.abs(case.point.residual) * scale.size(x)
         left = 4 * model.newton.gain if model.newton.gain < math.inf else 0.0
         self._forgiven = np.minimum(
