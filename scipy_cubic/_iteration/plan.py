@@ -65,7 +65,6 @@ class Plan:
             return None
         return NonsmoothSteps(run, self._for_kinks())
 
-
     def _for_kinks(self) -> Point:
         """Return the current point, with the derivatives that suit a function with kinks."""
         functions, point = self._run.functions, self._run.state.point

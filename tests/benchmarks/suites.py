@@ -56,6 +56,28 @@ def _programs_suite(title, *, is_set_aside):
     )
 
 
+def _nonlinear_programs(*, is_set_aside):
+    from . import programs
+    from .programs import translated
+
+    listed = translated.NONLINEAR_ASIDE if is_set_aside else translated.NONLINEAR
+    return {name: Loader(programs.load, (name,)) for name in translated.available_names(listed)}
+
+
+def _nonlinear_suite(title, *, is_set_aside):
+    return Suite(
+        f"Hard nonlinear programs of CUTEst, {title}: exact Hessians, 10 s each",
+        partial(_nonlinear_programs, is_set_aside=is_set_aside),
+        Rules(seconds=10, criterion=Certified()),
+        {
+            "arc": ours("arc", "jac", "hess"),
+            "Ipopt": Solver("Ipopt", ()),
+            "Ipopt-adaptive": Solver("Ipopt", (), {"mu_strategy": "adaptive"}),
+        },
+        (summaries.outcomes, partial(summaries.ratios, costs=["time"]), summaries.losses),
+    )
+
+
 def _control_problems():
     from . import programs
 
@@ -238,6 +260,15 @@ SUITES = {
     ),
     "programs": _programs_suite("used for tuning", is_set_aside=False),
     "programs-aside": _programs_suite("set aside from tuning", is_set_aside=True),
+    "nonlinear": _nonlinear_suite("used for tuning", is_set_aside=False),
+    "nonlinear-aside": _nonlinear_suite("set aside from tuning", is_set_aside=True),
+    "allocation": Suite(
+        "A portfolio with bounds and one row, from n = 10,000 to 100,000: gradient only",
+        partial(_sized, problems.allocation, 10**4, 10**5),
+        Rules(seconds=120, criterion=Certified(), measures_memory=True),
+        {"arc": ours("arc", "jac")},
+        (summaries.each_run, summaries.growth),
+    ),
     "control": Suite(
         "Optimal control of a pendulum, from n = 10,000 to 100,000: sparse derivatives",
         partial(_sized, problems.pendulum, 3333, 33333),

@@ -87,7 +87,7 @@ def _solve(problem, solver, rules, record):
     if solver.supervised:
         arguments["callback"] = _supervisor(problem, rules.criterion, meter, record)
     if solver.method == "Ipopt":
-        solve = problem.ipopt(float(rules.seconds))
+        solve = problem.ipopt(float(rules.seconds), **solver.options)
     else:
         solve = partial(
             minimize, method=solver.load_method(), options=dict(solver.options), **arguments

@@ -4,6 +4,7 @@ Each function returns a `Problem` with ``fun``, ``jac``, ``hess`` and ``hessp``.
 are small enough for tests, and the same arguments always give the same problem.
 """
 
+from .allocation import allocation
 from .chains import banded, constrained_chain, tridiagonal
 from .clusters import lennard_jones
 from .control import pendulum
@@ -13,6 +14,7 @@ from .problem import Problem
 
 __all__ = [
     "Problem",
+    "allocation",
     "banded",
     "constrained_chain",
     "lennard_jones",

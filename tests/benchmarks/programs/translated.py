@@ -22,11 +22,11 @@ NONLINEAR = {
     "TRO11X3": {},
 }
 NONLINEAR_ASIDE = {
-    "CATENARY": {},
+    "LUKVLE8": {},
     "LUKVLE16": {"n": 997},
     "LUKVLI11": {"n": 998},
     "LUKVLI17": {"n": 997},
-    "ORTHRDM2": {},
+    "ORTHRDS2C": {},
     "TRO21X5": {},
 }
 _FOLDER = DIRECTORY / "programs"
