@@ -180,8 +180,11 @@ class QuadraticModel:
         Dependent rows that disagree leave a part in the multipliers that exerts none, but that
         would swamp the Lagrangian's Hessian. It is absent if the rows aim at what the step reaches.
         """
-        v, sides = solution.v, solution.sides
-        if largest(v) <= 3 * largest(g):
+        v, sides, most = solution.v, solution.sides, 3 * largest(g)
+        if (
+            largest(v) <= most
+            or largest(np.abs(v[: self.point.c.size]) @ absolute(self.rows)) <= most
+        ):
             return solution
         found = self._convex_solution(g, self.values(solution.u), sides, 0 * v, solution.shift)
         if found is None or largest(found.v) > largest(v) / 2:
