@@ -96,7 +96,12 @@ class ConstrainedPlan(Plan):
     def interior(self, last: Stage) -> Stage | None:
         if not self._is_first(Kind.INTERIOR):
             return None
-        self._shared.start_afresh(point := self._handed_over())
+        point = self._handed_over()
+        # Where the rows' gradients are dependent, a point may attract steps and have no
+        # multipliers. It would hold the interior steps too.
+        if do_forces_cancel(self._run.case(point)):
+            point = self._reachable(self._run.state.start)
+        self._shared.start_afresh(point)
         is_warm = self._run.options.initial_multipliers is not None
         return Interior(self._shared, point, is_warm=is_warm)
 
@@ -142,15 +147,9 @@ class ConstrainedPlan(Plan):
         return is_first
 
     def _handed_over(self) -> Point:
-        """Return the current point if it is nearly feasible, and otherwise the best one.
-
-        Where the rows' gradients are dependent, a point may attract steps and have no multipliers.
-        It would hold the next kind of step too, so that begins at the start.
-        """
+        """Return the current point if it is nearly feasible, and otherwise the best one."""
         state = self._run.state
         is_near = self._shared.program.is_feasible(state.point, NOISIEST)
-        if is_near and do_forces_cancel(self._run.case()):
-            return self._reachable(state.start)
         return state.point if is_near else self._reachable(state.best)
 
     def _reachable(self, point: Point) -> Point:

@@ -147,8 +147,9 @@ def _follow(run: Run, stage: Stage, judgement: Judgement) -> Finding | Point:
     assert judgement.lower is not None
     if judgement.objection is Objection.LOWER:
         # The fall may be noise that nobody has measured, or the work of a wrong scale or jac.
-        if refine.errors(run, stage) or refine.scale(run, stage):
+        if refine.errors(run, stage):
             return Finding.RESUME
+        refine.scale(run, stage)
         is_jac_wrong = state.has_jac and probes.slope(run) is Slope.CONTRADICTS
         if is_jac_wrong or verdict.has_climbed(state):
             return Finding.FINAL

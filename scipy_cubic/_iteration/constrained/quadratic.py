@@ -16,7 +16,7 @@ from ..._linalg.vectors import Array, all_finite, generic_direction, largest, no
 from ..._problem.box import beyond
 from .scaling import objective_size
 
-LEAST_SHIFT = 1e-12
+_LEAST_SHIFT = 1e-12
 # Empirical: the weight of the multipliers' proximal term, for each unit of violation.
 _STABILIZING = 1e-4
 # No shift is sought beyond this power of two.
@@ -31,15 +31,13 @@ Solve = Callable[[Array], Array | None]
 class Solution(NamedTuple):
     """A scaled step `u` with scaled multipliers `v`, and the shift that made the model convex.
 
-    `sides` is 1 for a row at its upper limit, -1 for one at its lower limit, and otherwise 0. The
-    shift `is_least` if these very rows need it, and not only others that were tried before.
+    `sides` is 1 for a row at its upper limit, -1 for one at its lower limit, and otherwise 0.
     """
 
     u: Array
     v: Array
     sides: Array
     shift: float
-    is_least: bool
 
 
 class QuadraticModel:
@@ -134,7 +132,7 @@ class QuadraticModel:
         return solution.v[: self.point.c.size] * self.size / self.row_lengths
 
     def minimize(
-        self, g: Array, lower: Array, upper: Array, v: Array, shift: float = LEAST_SHIFT
+        self, g: Array, lower: Array, upper: Array, v: Array, shift: float = _LEAST_SHIFT
     ) -> Solution | None:
         """Find the active rows, starting from those that `v` names. Return None on failure.
 
@@ -205,7 +203,6 @@ class QuadraticModel:
             if np.count_nonzero(u):
                 right -= np.concatenate([self.hessian.dot(u), self.rows @ u])
         is_kept = np.concatenate([~is_held, is_active[:m]])
-        first = shift
         found, shift = self._with_least_shift(partial(self._solve, is_kept, right), shift)
         if found is None or not all_finite(found):
             return None
@@ -213,7 +210,7 @@ class QuadraticModel:
         v[:m] += found[n:]
         if has_held:
             v[m:] = -(g + self.hessian.dot(u) + shift * u + v[:m] @ self.rows) * is_held
-        return Solution(u, v, sides, shift, shift > first or shift == LEAST_SHIFT)
+        return Solution(u, v, sides, shift)
 
     def _solve(self, is_kept: Array, right: Array, shift: float) -> Array | None:
         """Solve in the variables and rows that are kept, with the last factor if that is theirs."""
@@ -264,7 +261,7 @@ class QuadraticModel:
         kkt, check_time = self._kkt, self._program.problem.caller.check_time
         check_time()
         # The exponents `low` and `high` bracket the answer, and `place` is the one to try next.
-        low = first = math.frexp(max(shift, LEAST_SHIFT))[1] - 1
+        low = first = math.frexp(max(shift, _LEAST_SHIFT))[1] - 1
         high = max(_GREATEST_EXPONENT, low + 1) + 1
         place, stride, found = kkt.shift_exponent, 1, None
         # While shifts are needed, a failure just below the last one spares the try without any.
@@ -275,7 +272,7 @@ class QuadraticModel:
                 high = place - 1
                 place -= 2
         if low == first and (unshifted := solve(shift)) is not None:
-            kkt.was_shifted &= shift > LEAST_SHIFT
+            kkt.was_shifted &= shift > _LEAST_SHIFT
             return unshifted, shift
         while high > low + 1:
             check_time()

@@ -157,6 +157,7 @@ class Challenge:
         """Look for a fall at longer moves, for as long as `s` is too short to be conclusive."""
         longest = self._case.longest_step
         while largest((s := 10 * s) / self._reach) < self._conclusive and norm(s) <= longest:
+            self._budget += 1
             x, rise = self._trial(s)
             if not 0 <= rise < math.inf:
                 return self._farthest(s, x, rise) if rise < 0 else None

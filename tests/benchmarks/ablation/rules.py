@@ -13,10 +13,6 @@ def _never(*arguments):
     return False
 
 
-def _second(first, second, *others):
-    return second
-
-
 # Each has the name to replace, its replacement, and the suites on which the rule acts.
 RULES = {
     "doubling": (f"{_STAGES}.regularized._MAX_DOUBLINGS", 0, "small"),
@@ -32,8 +28,6 @@ RULES = {
     "lifetime of an estimate": (f"{_DERIVATIVES}.quasi_newton._DENSE_LIFETIMES", math.inf, "small"),
     "uneven start": (f"{_DERIVATIVES}.scale._UNEVEN", math.inf, "small"),
     "conjugate lines": (f"{_DERIVATIVES}.sampled.conjugated", lambda *_: None, "small"),
-    "less shift": (f"{_STAGES}.sqp.proposal._with_less_shift", _second, "hs"),
-    "shortening by a shift": (f"{_STAGES}.sqp.proposal._MAX_SHORTENINGS", 0, "hs"),
     "second-order correction": (
         f"{_STAGES}.sqp.proposal.Proposal.corrected",
         lambda *_: None,

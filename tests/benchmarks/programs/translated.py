@@ -22,7 +22,7 @@ NONLINEAR = {
     "TRO11X3": {},
 }
 NONLINEAR_ASIDE = {
-    "LUKVLE8": {},
+    "LUKVLI7": {},
     "LUKVLE16": {"n": 997},
     "LUKVLI11": {"n": 998},
     "LUKVLI17": {"n": 997},

@@ -6,11 +6,9 @@ import numpy as np
 
 from ...._derivatives.program import Program
 from ...._linalg.forms import absolute
-from ...._linalg.vectors import Array, dot, largest
+from ...._linalg.vectors import Array, largest
 from ...constrained.accuracy import DEVIATIONS
-from ...constrained.quadratic import LEAST_SHIFT, QuadraticModel, Solution
-
-_MAX_SHORTENINGS = 4
+from ...constrained.quadratic import QuadraticModel, Solution
 
 
 class Proposal(NamedTuple):
@@ -39,22 +37,6 @@ class Proposal(NamedTuple):
         return model.step_of(found)
 
 
-def _with_less_shift(model: QuadraticModel, solution: Solution, radius: float) -> Solution:
-    """Lower a shift that only the rows tried on the way needed, or that more rows replace."""
-    if solution.is_least:
-        return solution
-    for shift in LEAST_SHIFT, *(solution.shift / 4.0 ** np.arange(1, 6)):
-        if solution.is_least or (shift > LEAST_SHIFT and largest(solution.u) > radius):
-            break
-        shift = max(shift, LEAST_SHIFT)
-        found = model.minimize(model.g, model.lower, model.upper, solution.v, shift)
-        if found is not None and found.shift < solution.shift:
-            solution = found
-        elif shift > LEAST_SHIFT:
-            break
-    return solution
-
-
 def _residual_noise(
     program: Program, model: QuadraticModel, solution: Solution, jac_error: Array | float
 ) -> Array:
@@ -74,18 +56,12 @@ def _residual_noise(
     return noise + program.precision * model.gradient_changes * to_model
 
 
-def propose(
-    program: Program,
-    model: QuadraticModel,
-    radius: float,
-    jac_error: Array | float = 0.0,
-) -> Proposal | None:
+def propose(program: Program, model: QuadraticModel, jac_error: Array | float) -> Proposal | None:
     """Return the step, or None if the linearized constraints allow no progress."""
     g, lower, upper = model.g, model.lower, model.upper
     solution = model.minimize(g, lower, upper, model.v)
     if solution is None:
         return None
-    solution = _with_less_shift(model, solution, radius)
     residual = g + model.forces(solution.v)
     is_noise = largest(residual) <= 100 * program.gradient_precision**0.5 and bool(
         (np.abs(residual) <= _residual_noise(program, model, solution, jac_error)).all()
@@ -94,17 +70,5 @@ def propose(
     found = is_noise and model.minimize(g - residual, lower, upper, solution.v, solution.shift)
     if found:
         g, solution = g - residual, found
-    # A step far beyond the last ones is turned by a shift, which a line search cannot do.
-    for _ in range(_MAX_SHORTENINGS):
-        if (length := largest(u := solution.u)) <= 1.5 * radius:
-            break
-        u = u / length  # Its square could overflow.
-        curvature = abs(dot(u, model.hessian.dot(u)) / dot(u, u) + solution.shift)
-        shift = solution.shift + curvature * (length / radius - 1)
-        shorter = model.minimize(g, lower, upper, solution.v, shift)
-        # No shift shortens the part of the step that restores feasibility.
-        if shorter is None or largest(shorter.u) > 0.8 * length:
-            break
-        solution = shorter
     solution = model.with_least_multipliers(g, solution)
     return Proposal(model.step_of(solution), model.multipliers_of(solution), model, solution, g)
