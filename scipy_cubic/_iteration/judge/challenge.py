@@ -31,13 +31,17 @@ _BISECTIONS, _MOST_TRIALS = 6, 30
 class _Side(NamedTuple):
     """One side of a line. f is level up to the length `level`, and has risen at `risen`, if ever.
 
-    `x` is the last point that was tried, and it `is_lower` if f has fallen there.
+    `x` is the last point that was tried, and `rise` the visible change of f there.
     """
 
     x: Array
     level: float = 0.0
     risen: float = 0.0
-    is_lower: bool = False
+    rise: float = 0.0
+
+    @property
+    def is_lower(self) -> bool:
+        return self.rise < 0
 
 
 class Challenge:
@@ -126,7 +130,7 @@ class Challenge:
             return None
         direction, first = direction / size, self._first
         ahead = self._search(direction, first)
-        if ahead.is_lower or (ahead.risen and not is_two_sided):
+        if ahead.is_lower or (ahead.risen and (not is_two_sided or self._is_parabola(ahead))):
             return ahead.x if ahead.is_lower else None
         # A fall behind would be visible at about the length at which the rise ahead was.
         behind = self._search(-direction, ahead.risen or first)
@@ -135,6 +139,11 @@ class Challenge:
         if behind.risen:
             return self._leave_plateau(-direction, behind, ahead)
         return self._leave_plateau(direction, ahead, behind)
+
+    def _is_parabola(self, side: _Side) -> bool:
+        """Tell whether f rose just as the Hessian predicts, and so rises on the other side too."""
+        s = side.x - self._point.x
+        return s.size <= _FEW and abs(dot(s, self._model.product(s)) / 2 / side.rise - 1) < 0.05
 
     def _search(self, direction: Array, first: float) -> _Side:
         side = _Side(self._point.x)
@@ -149,7 +158,7 @@ class Challenge:
             if rise > 0 and (lower := self._beyond_a_rise(t * direction)) is not None:
                 x, rise = lower, -1.0
             if rise:
-                return _Side(x, side.level, t, rise < 0)
+                return _Side(x, side.level, t, rise)
             side = _Side(x, t)
         return side
 
