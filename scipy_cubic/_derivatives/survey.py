@@ -232,7 +232,7 @@ class Surveyor:
             slopes,
             curvatures,
             terms,
-            (noise + np.minimum(odd / 4, 2 * noise) + odd / 100)
+            (noise + np.minimum(odd / 4, 2 * noise) + odd * np.fmin(10 * h / lengths, 0.01))
             / h
             * (lines.is_objective | (rise + bend > 0)),
             (noise + even) / bend,
