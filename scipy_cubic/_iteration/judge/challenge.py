@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg.vectors import Array, dot, generic_direction, largest, norm
+from ..._linalg.vectors import TINY, Array, dot, generic_direction, largest, norm
 from .case import Case, Objection
 from .curvature import soft_directions
 from .model import Model
@@ -114,9 +114,17 @@ class Challenge:
             # The small entries are mostly errors, which would lead up the sides of a valley.
             shares = np.abs(soft / self._scale)
             yield soft * (shares > 1e-6 * shares.max()), True
+        if (program := self._case.program) and program.is_dense and program.calibration.differences:
+            model.newton_step()  # The worst entry's error may have excused others' real slopes.
         if model.newton.s is not None:
             yield model.newton.s, False
-        for axis in np.argsort(-np.abs(slopes))[: _FEW if x.size <= _FEW else 1].tolist():
+        # A slope that the rows leave unbalanced is suspect, however small its units make it.
+        unbalanced = np.abs(self._point.residual) / (
+            np.abs(self._point.g) + np.abs(self._point.residual) + TINY
+        )
+        for axis in np.argsort(-np.abs(slopes) * unbalanced)[
+            : _FEW if x.size <= _FEW else 1
+        ].tolist():
             yield np.bincount([axis], minlength=x.size) * 1.0, True
         if x.size > _FEW and box is None:
             yield generic, True

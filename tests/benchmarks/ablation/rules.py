@@ -28,6 +28,7 @@ RULES = {
     "lifetime of an estimate": (f"{_DERIVATIVES}.quasi_newton._DENSE_LIFETIMES", math.inf, "small"),
     "uneven start": (f"{_DERIVATIVES}.scale._UNEVEN", math.inf, "small"),
     "conjugate lines": (f"{_DERIVATIVES}.sampled.conjugated", lambda *_: None, "small"),
+    "shortening by a shift": (f"{_STAGES}.sqp.proposal._MAX_SHORTENINGS", 0, "hs"),
     "second-order correction": (
         f"{_STAGES}.sqp.proposal.Proposal.corrected",
         lambda *_: None,

@@ -6,9 +6,11 @@ import numpy as np
 
 from ...._derivatives.program import Program
 from ...._linalg.forms import absolute
-from ...._linalg.vectors import Array, largest
+from ...._linalg.vectors import Array, dot, largest
 from ...constrained.accuracy import DEVIATIONS
 from ...constrained.quadratic import QuadraticModel, Solution
+
+_MAX_SHORTENINGS = 4
 
 
 class Proposal(NamedTuple):
@@ -56,7 +58,9 @@ def _residual_noise(
     return noise + program.precision * model.gradient_changes * to_model
 
 
-def propose(program: Program, model: QuadraticModel, jac_error: Array | float) -> Proposal | None:
+def propose(
+    program: Program, model: QuadraticModel, radius: float, jac_error: Array | float
+) -> Proposal | None:
     """Return the step, or None if the linearized constraints allow no progress."""
     g, lower, upper = model.g, model.lower, model.upper
     solution = model.minimize(g, lower, upper, model.v)
@@ -70,5 +74,17 @@ def propose(program: Program, model: QuadraticModel, jac_error: Array | float) -
     found = is_noise and model.minimize(g - residual, lower, upper, solution.v, solution.shift)
     if found:
         g, solution = g - residual, found
+    # A step far beyond the last ones is turned by a shift, which a line search cannot do.
+    for _ in range(_MAX_SHORTENINGS):
+        if (length := largest(u := solution.u)) <= 1.5 * radius:
+            break
+        u = u / length  # Its square could overflow.
+        curvature = abs(dot(u, model.hessian.dot(u)) / dot(u, u) + solution.shift)
+        shift = solution.shift + curvature * (length / radius - 1)
+        shorter = model.minimize(g, lower, upper, solution.v, shift)
+        # No shift shortens the part of the step that restores feasibility.
+        if shorter is None or largest(shorter.u) > 0.8 * length:
+            break
+        solution = shorter
     solution = model.with_least_multipliers(g, solution)
     return Proposal(model.step_of(solution), model.multipliers_of(solution), model, solution, g)

@@ -47,7 +47,7 @@ class Sqp(ConstrainedStage):
         ):  # Estimates can drift far off.
             shared.measure_hessians(point)
         model = QuadraticModel(program, point, self._hessians.at(point), shared.kkt)
-        proposal = propose(program, model, self._run.errors.of_jac(point.x))
+        proposal = propose(program, model, self._radius, self._run.errors.of_jac(point.x))
         self._length = math.inf if proposal is None else proposal.length
         if proposal is None:
             return self._halt(point)
@@ -202,5 +202,5 @@ class Sqp(ConstrainedStage):
             self._hessians.at(point),
             self._shared.kkt,
         )
-        following = propose(program, model, self._run.errors.of_jac(point.x))
+        following = propose(program, model, math.inf, self._run.errors.of_jac(point.x))
         return following is not None and following.length < 0.9 * proposal.length
