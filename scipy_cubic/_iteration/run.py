@@ -173,7 +173,9 @@ class Run:
             )
         if state.nit == 1:
             self._lowest = -1e30 * max(1.0, abs(old.f), abs(point.f))
-        state.waypoints[_decade(state.extent)], state.extent = old, largest(point.x)
+        decade, state.extent = _decade(state.extent), largest(point.x)
+        state.waypoints = {k: each for k, each in state.waypoints.items() if k < decade}
+        state.waypoints[decade] = old
         state.has_run_away = point.f < self._lowest or state.extent > self._farthest
 
 

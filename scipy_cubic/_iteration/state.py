@@ -31,7 +31,7 @@ class State:
     least_xtol
         The shortest relative step that the derivatives can resolve.
     waypoints
-        The last point in each decade of `extent`, from 1 up.
+        The last point in each decade of `extent`, on the latest way out from the origin.
     refusals
         How often the judge has found a point not to be stationary.
     refuted

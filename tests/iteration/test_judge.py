@@ -282,3 +282,10 @@ def test_the_judge_changes_nothing(monkeypatch, constraints):
     assert result.nfev > expected.nfev
     assert result.nit == expected.nit
     assert_allclose(result.x, expected.x, rtol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_far_start_does_not_excuse_a_later_run_to_infinity(seed):
+    turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(4, 4)))[0]
+    functions = (lambda x: np.sum((turn[1:] @ x) ** 2) + np.arcsinh(turn[0] @ x),)
+    assert not run(functions, 0, [1e8, 1.0, -2.0, 3.0], options={"maxfun": 5000}).success

@@ -4,6 +4,8 @@ The *residual* is the gradient of the Lagrangian, without the entries that a bou
 *gap* is its violation or, if it has a multiplier, its distance from its limit.
 """
 
+import math
+
 import numpy as np
 
 from ..._derivatives.objective import Function
@@ -21,6 +23,8 @@ _MOST_TERMS = 1e2
 
 def stationarity(case: Case, model: Model) -> Stationary | None:
     """Return the test that the point passes, if any. The Newton step is solved only if needed."""
+    if not math.isfinite(case.accuracy.systematic):  # The gradient could be anything.
+        return None
     if stationary := first_order_test(case):
         return stationary
     if not _is_admissible(case):
