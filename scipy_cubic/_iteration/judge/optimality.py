@@ -4,8 +4,6 @@ The *residual* is the gradient of the Lagrangian, without the entries that a bou
 *gap* is its violation or, if it has a multiplier, its distance from its limit.
 """
 
-import math
-
 import numpy as np
 
 from ..._derivatives.objective import Function
@@ -23,7 +21,9 @@ _MOST_TERMS = 1e2
 
 def stationarity(case: Case, model: Model) -> Stationary | None:
     """Return the test that the point passes, if any. The Newton step is solved only if needed."""
-    if not math.isfinite(case.accuracy.systematic):  # The gradient could be anything.
+    # A gradient with errors far beyond every value that the run has seen could be anything.
+    doubt = (case.program or case.objective).gradient_error(case.point) * np.abs(case.point.x)
+    if not (doubt <= 1e6 * (case.gain + abs(case.point.f) + merit_noise(case))).all():
         return None
     if stationary := first_order_test(case):
         return stationary
@@ -88,7 +88,7 @@ def with_multipliers(case: Case, y: Array) -> Case:
     """
     program, point = case.program, case.point
     assert program is not None
-    near = FEASIBLE * program.scale.reach(point.x)
+    near = case.feasible * program.scale.reach(point.x)
     return case._replace(point=program.with_multipliers(point, y, near=near))
 
 
