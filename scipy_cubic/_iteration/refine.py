@@ -33,6 +33,12 @@ def differences(run: Run, stage: Stage) -> bool:
     evidence.are_errors_measured = run.program is None
     evidence.is_scale_checked = True
     run.update_noise()
+    # Noise that is far above the value itself was measured where the function blows up.
+    if (
+        state.noise_level > 1e4 * abs(state.point.f) > 0
+        and not run.objective.sampled.noise.is_given
+    ):
+        evidence.is_reliable = False
     return has_changed
 
 

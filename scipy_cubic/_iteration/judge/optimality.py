@@ -21,10 +21,6 @@ _MOST_TERMS = 1e2
 
 def stationarity(case: Case, model: Model) -> Stationary | None:
     """Return the test that the point passes, if any. The Newton step is solved only if needed."""
-    # A gradient with errors far beyond every value that the run has seen could be anything.
-    doubt = (case.program or case.objective).gradient_error(case.point) * np.abs(case.point.x)
-    if not (doubt <= 1e6 * (case.gain + abs(case.point.f) + merit_noise(case))).all():
-        return None
     if stationary := first_order_test(case):
         return stationary
     if not _is_admissible(case):
