@@ -11,6 +11,7 @@ from ...._problem.status import Halt
 from ...constrained.accuracy import FEASIBLE, LOCAL
 from ...constrained.quadratic import QuadraticModel
 from ...constrained.workspace import Workspace
+from ...judge.optimality import merit_noise
 from ...progress import Progress
 from ..base import HaltAt, Kind, Outcome
 from ..constrained import ConstrainedStage
@@ -174,8 +175,7 @@ class Sqp(ConstrainedStage):
         Steps on a rough estimate need not contract, but the estimate learns from each one.
         """
         point = self._program.with_multipliers(proposal.model.point, proposal.y)
-        lagrangian, origin = self._run.lagrangian(point)
-        noise = lagrangian.noise(origin.f)
+        noise = merit_noise(self._run.case(point))
         rise = trial.f - point.f + proposal.y @ (trial.c - point.c)
         return bool(abs(point.residual @ proposal.s) / 2 > noise and rise <= 100 * noise)
 
