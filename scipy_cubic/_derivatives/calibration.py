@@ -131,6 +131,13 @@ class Calibration:
             objective.conjugate(point, hessian)
         return True
 
+    def forget(self) -> None:
+        """Drop the scale and the intervals, which a jump or a kink beside a survey may have set."""
+        self._scale.forget()
+        self._surveyed_at = None
+        for each in self.differences:
+            each.start_afresh()
+
     def return_to_forward_differences(self) -> bool:
         """Central differences straddle a kink from much farther away. Return whether any were."""
         apt = [

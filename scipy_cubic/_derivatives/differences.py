@@ -313,6 +313,9 @@ class Differences:
         """Treat the last survey as out of date, though its intervals serve until the next."""
         self._x = self._x * math.nan
 
+    def start_afresh(self) -> None:
+        self.conjugate = self._survey = self._ratios = self._share = self._matrix = None
+
     def has_hessian_near(self, x: Array) -> bool:
         return self._matrix is not None and self.is_surveyed_near(x)
 

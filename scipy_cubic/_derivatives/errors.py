@@ -19,7 +19,7 @@ from scipy import sparse
 from .._linalg.vectors import EPS, TINY, Array, dot, generic_direction, largest, norm
 from .lines import Lines, parabola
 from .merit import MeritPoint
-from .noise import WIDE, WIDEST, Table, tabulate
+from .noise import WIDE, WIDEST, Table, is_jagged, tabulate
 from .objective import Function
 from .point import Point
 from .program import Program
@@ -27,6 +27,8 @@ from .stencil import hessian_intervals
 
 # Empirical: a mismatch is suspect only on a step this short, relative to the variables' scale.
 _SHORT = 1e-2
+# A jump is looked for in steps up to this long.
+_LONGEST_JUMP = 0.3
 # A quantity is real if it is this many standard deviations, and is lost in an error if it is less.
 _SIGNIFICANT = 10.0
 # A jac that is off by more than this share of the gradient's own variation is wrong, not inexact.
@@ -62,7 +64,10 @@ class Errors:
         self._x: Array | None = None
         self._is_rounding = True
         # The length, the relative error and the mismatch of the last step that was rejected.
-        self._rejected = 0.0, math.inf, 0.0
+        self._rejected = 0.0, math.inf
+        # The last mismatch, and the ends of its step.
+        self._mismatch: tuple[float, Point, Array] | None = None
+        self._next_look = 0
         self._next_measurement = 0
 
     def suspects_rejection(self, point: Point, trial: Point, predicted: float, nit: int) -> bool:
@@ -76,9 +81,9 @@ class Errors:
         noise, miss = function.noise(point.f), abs(predicted - gain)
         if not noise / 2 < miss < math.inf:
             return False
-        last_length, last_share, _ = self._rejected
+        last_length, last_share = self._rejected
         length, share = largest(s / function.scale(point.x)), miss / (predicted or TINY)
-        self._rejected = length, share, miss
+        self._rejected, self._mismatch = (length, share), (miss, point, trial.x)
         has_persisted = length <= last_length and share > 0.7 * last_share
         if not (length <= _SHORT and (has_persisted or predicted <= noise) and self.is_due(nit)):
             return False
@@ -86,6 +91,28 @@ class Errors:
         if function.differences is None and function.differentiate(trial):
             return abs(gain + dot(point.g + trial.g, s) / 2) > miss / 10
         return True
+
+    def has_crossed_jump(self, old: Point, new: Point, nit: int) -> bool:
+        """Tell whether a step has a mismatch that neither a convex kink nor a smooth shape causes."""
+        function, s = self._functions, new.x - old.x
+        assert isinstance(function, Function)
+        before, after = dot(old.g, s), dot(new.g, s)
+        mismatch = abs(new.f - old.f - (before + after) / 2)
+        if mismatch <= max(abs(after - before), abs(after) / 10, 30 * function.noise(new.f)):
+            return False
+        if nit < self._next_look or largest(s / function.scale.size(new.x)) > _LONGEST_JUMP:
+            return False
+        self._mismatch, self._next_look = (mismatch, old, new.x), 2 * nit
+        return self.is_jagged()
+
+    def is_jagged(self) -> bool:
+        """Tell whether the last mismatch comes from neither the known noise nor a smooth shape."""
+        function = self._functions
+        assert isinstance(function, Function) and self._mismatch is not None
+        mismatch, start, end = self._mismatch
+        return mismatch > 30 * function.noise(start.f) and is_jagged(
+            function.values.at_each, start.x, end, function.box, mismatch
+        )
 
     def suspects_step(self, old: Point, new: Point) -> bool:
         """Tell whether f or a row has a mismatch beyond its curvature and known errors."""
@@ -246,7 +273,7 @@ class Errors:
         self._is_rounding = False
 
     def _admit_jump(self, point: Point) -> bool:
-        mismatch, sampled = self._rejected[2], self._functions.calibration.functions[0]
+        mismatch, sampled = self._mismatch[0] if self._mismatch else 0.0, self._functions.calibration.functions[0]
         precision = sampled.function.precision
         is_jump = sampled.noise.band(abs(point.f), precision) < mismatch
         if is_jump := is_jump and mismatch <= _JUMP_ULPS * precision * abs(point.f):

@@ -200,6 +200,16 @@ class Differenced(Source):
         return hessian
 
 
+class Measured(Source):
+    """One dense matrix for every point."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._matrix = matrix
+
+    def at(self, point: Point) -> Hessian:
+        return explicit(self._matrix)
+
+
 class Raised(Dense):
     """A matrix whose diagonal has been raised for the steps. Results report the `measured` one."""
 

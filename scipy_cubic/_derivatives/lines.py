@@ -100,7 +100,7 @@ class Lines:
             changes[which[is_better]] = others[is_better]
         return offsets, changes
 
-    def pairs(self, which: Array, intervals: Array, noise: Array) -> tuple[Array, Array]:
+    def pairs(self, which: Array, intervals: Array, noise: Array | float) -> Pairs:
         """Return two offsets on each of the lines `which`, and the changes there.
 
         They lie on both sides of x or, beside a bound or a wall, both on the other side.
@@ -123,6 +123,12 @@ class Lines:
         points = self._points(self.x + 0j, np.arange(self.count), 1j * intervals)
         values = np.array(list(self.function.at_each_complex(points)))
         return values.reshape(self.count, self.value.size).imag / intervals[:, None]
+
+    def quadratic(self, intervals: Array, noise: Array | float) -> tuple[Array, Array]:
+        """Return the first and second derivatives in t of a function with one value."""
+        pairs = self.pairs(np.arange(self.count), intervals, noise)
+        slopes, curvatures = parabola(*pairs)
+        return slopes[:, 0], self.hessian(*pairs, curvatures)
 
     def hessian(self, offsets: Array, changes: Array, curvatures: Array) -> Array:
         """Return the second derivatives in t of a function with one value, given its `pairs`."""

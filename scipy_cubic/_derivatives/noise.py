@@ -135,6 +135,20 @@ def tabulate(
     return None
 
 
+def is_jagged(evaluate: Evaluate, start: Array, end: Array, box: Box | None, misfit: float) -> bool:
+    """Tell whether a `misfit` of one value between two points is more than a smooth shape.
+
+    A polynomial of degree five would follow a shape. Values that do not change at all are steps
+    of a staircase, and those that are not finite are a wall.
+    """
+    ends = (start, end) if box is None else (box.clip(start), box.clip(end))
+    places = (_PLACES - _PLACES[0]) / np.ptp(_PLACES)
+    points = (ends[0] + place * (ends[1] - ends[0]) for place in places.tolist())
+    values = np.fromiter(evaluate(points if box is None else map(box.clip, points)), float)
+    remainder = norm(_BEYOND_QUINTIC @ (values - values[0]))
+    return bool(min(misfit, np.ptp(values)) / 100 <= remainder < np.inf)
+
+
 def _fitted(value: Array, changes: Array, step: Array, spacing: float, ulp: float) -> Table:
     """Fit the `changes` at multiples of `step`, of which the last digit of x is the share `ulp`."""
     first, changes = value + changes[0], changes - changes[0]
@@ -166,10 +180,14 @@ class Noise:
     """
 
     def __init__(self, level: float | None = None) -> None:
-        self.is_given = level is not None
+        self.is_given, self.is_jagged = level is not None, False
         self.level: Any = level or 0.0
         self.ulps: Any = 0.5
         self._band_ulps: Any = _USUAL_ULPS
+
+    def pin(self, jaggedness: float) -> None:
+        """Take a level that only wide differences show, and that no table may lower."""
+        self.level, self.is_given, self.is_jagged = jaggedness, True, True
 
     def deviation(self, size: Any, precision: float) -> Any:
         return self.ulps * precision * size + self.level

@@ -100,18 +100,20 @@ class Function(ABC):
     def differentiate(self, point: Point) -> bool:
         """Give `point` its gradient, unless it has one. Return whether that is finite."""
         if not point.has_gradient and math.isfinite(point.f):
-            point.g = point.residual = g = self.gradient(point.x, point)
-            point.has_gradient = True
-            size = norm(g)
-            if size < math.inf:
-                if self.box is not None:
-                    point.residual = self.box.projected_gradient(point.x, g)
-                elif self.projection is not None:
-                    point.residual = self.projection.projected_gradient(
-                        point.x, g, self.scale(point.x)
-                    )
-                point.optimality = size if point.residual is g else norm(point.residual)
+            self.with_gradient(point, self.gradient(point.x, point))
         return point.optimality < math.inf
+
+    def with_gradient(self, point: Point, g: Array) -> Point:
+        """Give `point` this gradient, and return it."""
+        point.g = point.residual = g
+        point.has_gradient = True
+        if (size := norm(g)) < math.inf:
+            if self.box is not None:
+                point.residual = self.box.projected_gradient(point.x, g)
+            elif self.projection is not None:
+                point.residual = self.projection.projected_gradient(point.x, g, self.scale(point.x))
+            point.optimality = size if point.residual is g else norm(point.residual)
+        return point
 
     def renewed(self, point: Point) -> Point | None:
         """Return `point` with the derivatives of the present calibration, if they are finite."""

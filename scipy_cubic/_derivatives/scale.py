@@ -86,6 +86,10 @@ class Scale:
         """Tell whether a variable has shrunk far below the scale that it had at the last survey."""
         return largest(self.reach(x) / np.maximum(np.abs(x), 1.0)) > ORDINARY
 
+    def forget(self) -> None:
+        """Go back to the guess from the start."""
+        self._floor, self._share, self.units = self._start, None, None
+
     def take_units(self, units: Array) -> None:
         self.units = np.exp2(np.round(np.log2(units)))
 

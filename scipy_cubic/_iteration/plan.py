@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 
 from .._derivatives.point import Point
 from .._derivatives.program import NOISIEST
+from .._derivatives.sources import objective_source
 from .._linalg.vectors import norm
 from .._problem.status import Halt
 from .constrained.choice import Variant, starts_inside
@@ -21,6 +22,7 @@ from .inner import InnerRun
 from .judge.optimality import do_forces_cancel
 from .review import Finding
 from .run import Run
+from .stages import filtering
 from .stages.base import Kind, Stage
 from .stages.interior.restoration import Restoration
 from .stages.interior.steps import Interior
@@ -29,6 +31,8 @@ from .stages.nonsmooth import LARGEST_ORDER, NonsmoothSteps
 from .stages.penalty import PenaltyRound
 from .stages.regularized import RegularizedSteps
 from .stages.sqp.steps import Sqp
+
+_MOST_FILTERINGS = 2
 
 MakeStage = Callable[[Run], Stage]
 Table = dict[tuple[Kind, Halt | Finding], Callable[[Any, Any], Stage | None]]
@@ -44,6 +48,9 @@ class Plan:
     def first(self) -> Stage:
         """Without a Hessian, a run on more than a few variables starts with L-BFGS steps."""
         stage, second_order = self._steps(self._run), self._run.second_order
+        objective = self._run.objective
+        if objective.differences and isinstance(stage, RegularizedSteps):
+            self._run.filterings = _MOST_FILTERINGS * (objective.n <= filtering.LARGEST_ORDER)
         has_secants = second_order.is_plain and second_order.source.secants
         if isinstance(stage, RegularizedSteps) and has_secants:
             return LbfgsSteps(self._run, stage.control)
@@ -65,6 +72,16 @@ class Plan:
             return None
         return NonsmoothSteps(run, self._for_kinks())
 
+    def wide_stencils(self, last: Stage) -> Stage:
+        self._run.filterings -= 1
+        return filtering.FilteringSteps(self._run)
+
+    def smooth_again(self, last: Stage) -> Stage:
+        run = self._run
+        run.second_order.use(objective_source(run.problem, run.objective))
+        run.second_order.follow_calibration()
+        return self._steps(run)
+
     def _for_kinks(self) -> Point:
         """Return the current point, with the derivatives that suit a function with kinks."""
         functions, point = self._run.functions, self._run.state.point
@@ -75,6 +92,10 @@ class Plan:
         (Kind.LBFGS, Halt.FINISHED): second_order,
         (Kind.LBFGS, Finding.KINK): nonsmooth,
         (Kind.SMOOTH, Finding.KINK): nonsmooth,
+        (Kind.LBFGS, Finding.JAGGED): wide_stencils,
+        (Kind.SMOOTH, Finding.JAGGED): wide_stencils,
+        (Kind.NONSMOOTH, Finding.JAGGED): wide_stencils,
+        (Kind.FILTERING, Halt.FINISHED): smooth_again,
     }
 
 

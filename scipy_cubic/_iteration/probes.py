@@ -19,6 +19,7 @@ from .log import found
 from .run import Run
 
 _WIDENING = 4.0
+_SLIGHT = 3e-3
 
 
 def shape(run: Run, width: float = 0.0) -> Shape:
@@ -33,6 +34,15 @@ def shape(run: Run, width: float = 0.0) -> Shape:
     else:
         evidence.shape = _shape_of(*run.lagrangian(point), state.gain, width)
     return found("shape", evidence.shape)
+
+
+def is_kink_slight(run: Run) -> bool:
+    """Tell whether the kink at x is lost in the curvature a short way off, as a table's are."""
+    point, objective = run.state.point, run.objective
+    # The size is used, since a survey at the kink may have shrunk the scale.
+    s = _inner_direction(objective, point.x, _SLIGHT * objective.scale.size(point.x))
+    near, far = (_bend(objective, point, c * s) for c in (1 / _WIDENING, 1.0))
+    return found("slight kink", far > 11 * near)
 
 
 def slope(run: Run) -> Slope:
@@ -86,14 +96,14 @@ def _shape_of(function: Function, point: Point, variation: float, least: float) 
     noise = function.noise(point.f) + EPS * dot(np.abs(point.residual), np.abs(x))
     bends = list[float]()
     length = max(8 * function.gradient_precision**0.75, 3e-8, least)
-    step = _inner_direction(function, x, _WIDENING**2 * length) / _WIDENING**2
+    step = _inner_direction(function, x, _WIDENING**2 * length * function.scale(x)) / _WIDENING**2
     # `bends` collects the second differences, from the first one that is well above the noise.
     # Three are taken, or two if the interval is already long for this function.
     while step.any() and len(bends) < (3 if not bends or bends[-1] < 1e-3 * variation else 2):
         is_inside = all((function.nearest(end) == end).all() for end in (x + step, x - step))
         if not is_inside or largest(step / np.maximum(np.abs(x), 1.0)) > 0.3:
             break
-        bend = abs(_above_tangent(function, point, step) + _above_tangent(function, point, -step))
+        bend = _bend(function, point, step)
         if not bend < math.inf:
             return Shape.SMOOTH if bends else Shape.NOT_FINITE
         if bends or bend > 10 * noise:
@@ -130,12 +140,16 @@ def _turns_abruptly(function: Function, old: Point, new: Point) -> bool:
     return False
 
 
-def _inner_direction(function: Function, x: Array, length: float) -> Array:
-    """Return a generic move of relative `length`, in the variables with room for it both ways."""
-    move = length * function.scale(x) * generic_direction(x.size)
+def _inner_direction(function: Function, x: Array, lengths: Array) -> Array:
+    """Return a generic move of about these `lengths`, in the variables with room for it both ways."""
+    move = lengths * generic_direction(x.size)
     if (box := function.box) is not None:
         move[np.abs(move) > np.minimum(x - box.lower, box.upper - x)] = 0.0
     return move
+
+
+def _bend(function: Function, point: Point, s: Array) -> float:
+    return abs(_above_tangent(function, point, s) + _above_tangent(function, point, -s))
 
 
 def _above_tangent(function: Function, point: Point, s: Array) -> float:
@@ -158,7 +172,7 @@ def slope_of(
     thousandth of its `variation`, which means that the variables' scale is wrong. `jac_error` is
     the known error of each entry of the gradient.
     """
-    step = _inner_direction(function, point.x, function.precision**0.25)
+    step = _inner_direction(function, point.x, function.precision**0.25 * function.scale(point.x))
     if not step.any():
         return Slope.AGREES
 

@@ -35,6 +35,7 @@ class Finding(Enum):
     RESUME = auto()  # The same stage should go on.
     FINAL = auto()  # No other stage could change the verdict.
     KINK = auto()
+    JAGGED = auto()  # Jumps or slight kinks are in the way, which wider differences may span.
     UNEXPLAINED = auto()  # It is not shown to be a minimizer, for any other reason.
 
 
@@ -44,8 +45,29 @@ def review(run: Run, stage: Stage) -> Finding | Point:
     if state.halt in HANDOVERS or verdict.is_cut_short(state):
         _note_causes(run)
         return Finding.FINAL
+    if stage.kind is Kind.FILTERING:
+        run.update_noise()
+        judgement = _ask_judge(run, stage)
+        return _follow(run, stage, judgement) if judgement.lower is not None else Finding.FINAL
+    finding = _examine(run, stage)
+    if not isinstance(finding, Point) and _may_be_jagged(run, finding is Finding.UNEXPLAINED):
+        return Finding.JAGGED
+    return finding
+
+
+def _may_be_jagged(run: Run, is_suspect: bool) -> bool:
+    shape = run.state.evidence.shape
+    if not run.filterings or shape in (Shape.NOT_FINITE, Shape.CONSTANT):
+        return False
+    return probes.is_kink_slight(run) if shape is Shape.KINK else is_suspect or shape is Shape.JUMP
+
+
+def _examine(run: Run, stage: Stage) -> Finding | Point:
+    state = run.state
     if not state.has_small_gradient and (finding := _seek_kink(run, stage)):
         return finding
+    if state.halt is Halt.SLOW and _may_be_jagged(run, False):
+        return Finding.JAGGED
     if _improve_derivatives(run, stage):
         return Finding.RESUME
     judgement = _ask_judge(run, stage)
@@ -76,9 +98,13 @@ def _seek_kink(run: Run, stage: Stage) -> Finding | None:
     if state.halt is Halt.MISMATCH:
         if run.is_rough:
             return Finding.FINAL
-        if run.errors.is_due(state.nit) and refine.errors(run, stage):
+        has_news = run.errors.is_due(state.nit) and refine.errors(run, stage)
+        is_open = bool(run.filterings) and run.errors.is_jagged()
+        if has_news and not is_open:
             return Finding.RESUME
-        return Finding.KINK if probes.has_crossed_kink(run) else Finding.RESUME
+        if probes.has_crossed_kink(run):
+            return Finding.KINK
+        return Finding.JAGGED if is_open else Finding.RESUME
     if stage.kind is Kind.NONSMOOTH:
         width = _KINK_WIDTH * state.has_differences
         return Finding.KINK if probes.shape(run, width) is Shape.KINK else None

@@ -34,6 +34,7 @@ class Run:
     """
 
     is_rough = False
+    filterings = 0
 
     def __init__(
         self,

@@ -176,6 +176,11 @@ class SecondOrder:
         self.latest = None
         return self.planner.discovery.expected_products if self.planner.discovery else math.inf
 
+    def use(self, source: Source) -> None:
+        self.source = source
+        self._point = self.latest = None
+        self.planner.forget()
+
     def _hand_on(self) -> None:
         """Replace `source` by its successor, if it has finished."""
         if (successor := self.source.successor()) is not self.source:
@@ -254,11 +259,8 @@ class SecondOrder:
             f"The Hessian {self.source.owner} {fault}. The run goes on with its own approximation. "
             "scipy_cubic.diagnostics.check_derivatives tests the derivatives."
         )
-        self.source = self.source.without_supplied() or own_approximation(
-            self._objective, self._problem.options
-        )
-        self._point = self.latest = None
-        self.planner.forget()
+        options = self._problem.options
+        self.use(self.source.without_supplied() or own_approximation(self._objective, options))
         # A user who gave a Hessian may have set maxiter to suit Newton's method. So the replacement
         # starts with differences, and not with a quasi-Newton estimate.
         self.source.sharpen()

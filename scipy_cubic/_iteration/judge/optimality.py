@@ -175,6 +175,8 @@ def _is_lost_in_errors(case: Case, model: Model) -> bool:
     objective, point, newton = case.objective, case.point, model.newton
     if newton.s is None:
         return False
+    if objective.sampled.noise.is_jagged:
+        return newton.gain <= merit_noise(case)
     if case.program is None and objective.differences and objective.projection is None:
         # As the last word, a gain that no value of f could show is lost too.
         hidden = 2 * objective.sampled.deviation(point).item() * case.is_last_word

@@ -16,6 +16,7 @@ class Kind(Enum):
     LBFGS = "limited-memory BFGS steps"
     SMOOTH = "steps on a smooth model"
     NONSMOOTH = "BFGS steps across kinks"
+    FILTERING = "steps on wide stencils"
     SQP = "SQP steps"
     INTERIOR = "interior steps"
     PENALTY = "a penalty round"
@@ -60,17 +61,17 @@ class Stage(ABC):
     def advance(self, point: Point) -> Outcome:
         """Return the next point, with finite derivatives, or say why not."""
 
-    @abstractmethod
     def observe(self, old: Point, new: Point) -> Halt | None:
         """Learn from an accepted step, and halt if `review` should look at the new point."""
+        return None
 
-    @abstractmethod
     def restart(self, *, is_recalibrated: bool) -> None:
         """Forget what was learnt from steps whose derivatives have since been improved."""
+        return
 
-    @abstractmethod
     def sharpen_hessian(self, point: Point) -> bool:
         """Replace a Hessian that is only an estimate, or a wrong one. Return whether it was."""
+        return False
 
     def escape(self, point: Point) -> Point | None:
         """Return a step of its own from a saddle point, if its theory demands one."""

@@ -131,6 +131,8 @@ class Descending(Stage):
         return halt
 
     def _halt_after(self, old: Point, new: Point) -> Halt | None:
+        if self.run.filterings and self.errors.has_crossed_jump(old, new, self.state.nit):
+            return Halt.MISMATCH
         progress, has_gtol = self.progress, self.run.options.gtol is not None
         # A wrong gradient can creep on for ever, by gains just above the rounding error.
         least = max(self.state.noise, _LEAST_GAIN * min(abs(new.f), abs(self.origin.f - new.f)))
