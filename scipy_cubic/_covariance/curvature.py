@@ -7,11 +7,12 @@ from scipy.linalg import lapack
 
 from .._linalg.vectors import Array
 
-# A line is weak if its conjugate part has less than this share of its curvature.
-_WEAK = 1e-2
+# A line is weak if its conjugate part has less than the first share of its curvature. Where large
+# errors leave too few digits for that, the share rises towards the second.
+_WEAK, _WEAK_IF_ROUGH = 1e-2, 0.5
 
 
-@dataclass
+@dataclass(frozen=True)
 class Curvature:
     """The matrix D W Dᵀ and the `slopes` D g, for the rows D of `steps`.
 
@@ -21,8 +22,6 @@ class Curvature:
         The error of each diagonal entry. That of another is the geometric mean of two of these.
     floors
         The positive curvature of each step below which it cannot be told from zero.
-    is_kinked
-        Marks the lines on which the function is known to have a kink.
     source
         The user's function that the matrix came from.
     """
@@ -32,13 +31,19 @@ class Curvature:
     matrix: Array
     errors: Array
     floors: Array
-    is_kinked: Array
     source: str
 
     def resolved(self) -> Array:
         """Return the indices of as many lines as have a positive definite matrix beyond doubt."""
         order, _ = _pivoted_cholesky(self.matrix, self.floors, 1.0)
         return np.sort(order)
+
+    def doubt(self) -> float:
+        """Return the largest relative error of a line's conjugate part."""
+        every = self.resolved()
+        if every.size < self.errors.size:
+            return np.inf
+        return float(np.max(self.errors * self.solve(every, np.eye(every.size)).diagonal()))
 
     def solve(self, which: Array, right: Array) -> Array:
         """Solve with the matrix of some lines, whose diagonal may span many orders of magnitude."""
@@ -67,7 +72,8 @@ class Curvature:
         lines = np.flatnonzero(diagonal > self.floors)
         sizes = relative_lengths(self.steps[lines], lengths) ** 2
         order, pivots = _pivoted_cholesky(self.matrix[np.ix_(lines, lines)], sizes, 0.0)
-        strong = lines[order][pivots > _WEAK * diagonal[lines[order]]]
+        least = np.clip(1e3 * self.errors, _WEAK * diagonal, _WEAK_IF_ROUGH * diagonal)
+        strong = lines[order][pivots > least[lines[order]]]
         weak = np.setdiff1d(lines, strong)
         steps, matrix = self.conjugate_parts(weak, strong)
         roots = np.sqrt(diagonal[weak])

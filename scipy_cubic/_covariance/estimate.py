@@ -10,18 +10,15 @@ import numpy as np
 
 from .._derivatives.point import Point
 from .._linalg.convert import NotFiniteError
-from .._linalg.vectors import Array, generic_direction
+from .._linalg.vectors import Array
 from .._problem.covariance_option import Statistic
 from .._problem.problem import Problem
 from .._problem.status import LIMIT, NO_PROGRESS, SUCCESS, Halt, Interruption
 from .curvature import Curvature, relative_lengths
+from .hessian import TOLERANCE, measure, values_disagree
 from .lagrangian import Lagrangian, find_at_bound
-from .measurement import measure
 from .report import Covariance
-from .stencils import sample_values
 
-# The largest relative error that a reliable variance may have.
-_TOLERANCE = 0.01
 # The farthest that x may be from the minimizer, in standard errors.
 _FARTHEST = 0.1
 # A change of the log-likelihood that is too small to show that a bound holds its variable.
@@ -31,12 +28,18 @@ _SOFT = 1e-6
 
 
 def estimate_covariance(
-    problem: Problem, point: Point, status: int, lengths: Array, noise: float
+    problem: Problem,
+    point: Point,
+    status: int,
+    lengths: Array,
+    noise: float,
+    jac_precision: float = 0.0,
 ) -> Covariance:
     """Return the covariance at `point`, where a run has ended with `status`.
 
-    Two guesses from the run save calls: the `lengths` over which the functions stay near a
-    parabola, and the `noise`, a change of the objective that its errors may explain.
+    What the run has measured saves calls: the `lengths` over which the functions stay near a
+    parabola, the `noise`, a change of the objective that its errors may explain, and the relative
+    error of `jac`.
     """
     statistic = problem.options.covariance
     assert statistic is not None
@@ -46,7 +49,7 @@ def estimate_covariance(
     try:
         # An overflow in the user's function ends this block, and so leads to the last reason.
         with problem.objective.far_afield():
-            lagrangian = Lagrangian(problem, point, lengths)
+            lagrangian = Lagrangian(problem, point, lengths, jac_precision)
             return _covariance(lagrangian, statistic, point.f, noise, reasons)
     except Interruption as interruption:
         if interruption.owner is not problem.caller:
@@ -79,9 +82,15 @@ def _covariance(
             f"The errors treat {_names(is_loose)} as held by a bound, but fun is level there. The "
             "data may not determine the estimate."
         )
+    if lagrangian.has_loose_rows(_LOOSE * scale):
+        reasons.append(
+            "The errors treat a constraint as an equality, but fun is level there. The data may "
+            "not determine the estimate."
+        )
     if not len(lagrangian.tangents):
         return Covariance(x, np.zeros((x.size, x.size)), at_bound, (), "none", 0.0, tuple(reasons))
-    curvature = measure(lagrangian, noise, float(np.fmax(_FARTHEST**2 * scale / 10, 0.0)))
+    unit = float(np.fmax(scale, 0.0))
+    curvature, noise = measure(lagrangian, unit, noise)
     resolved = curvature.resolved()
     scale = statistic.variance_scale(f, resolved.size)
     if math.isnan(scale):
@@ -110,12 +119,12 @@ def _covariance(
             f"The data do not determine {_names(is_flat)}: no curvature can be told from zero in "
             "some direction."
         )
-    if not error <= _TOLERANCE:
+    if not error <= TOLERANCE:
         reasons.append(
             f"The errors may be off by {error / 2:.1%}: the curvature depends on the step, as "
             "with noise, a kink, a very near bound or an x that is not quite the minimizer."
         )
-    elif curvature.source != "fun" and _values_disagree(lagrangian, curvature, scale, noise):
+    elif lagrangian.has_jac and values_disagree(lagrangian, curvature, unit, noise):
         reasons.append("The values of fun do not have the curvature that jac shows. Check jac.")
     if (decrement := curvature.decrement(resolved)) > _FARTHEST**2 * scale + noise:
         distance = np.sqrt(np.divide(decrement, scale))
@@ -148,30 +157,12 @@ def _unresolved_variables(
     stiffest = np.max(curvature.matrix.diagonal()[resolved] / shares**2, initial=0.0)
     stiffness = most / relative_lengths(steps, lagrangian.sizes) ** 2
     is_flat = stiffness <= np.fmax(_SOFT * stiffest, scale)
-    is_flat &= (matrix.diagonal() >= -floors) & ~curvature.is_kinked[others]
+    is_flat &= matrix.diagonal() >= -floors
 
-    is_rough = (added[~is_flat] > _TOLERANCE * variances).any(axis=0)
+    is_rough = (added[~is_flat] > TOLERANCE * variances).any(axis=0)
     # The error of a flat line's direction can add about one variance. A variable that does move
     # along it gains many orders of magnitude more.
     return (added[is_flat] > 10 * variances).any(axis=0) & ~is_rough, is_rough
-
-
-def _values_disagree(
-    lagrangian: Lagrangian, curvature: Curvature, scale: float, noise: float
-) -> bool:
-    """Check the matrix by values along one step. A `jac` that is off by a factor fails this."""
-    resolved = curvature.resolved()
-    if not resolved.size:
-        return False
-    matrix = curvature.matrix[np.ix_(resolved, resolved)]
-    weights = generic_direction(resolved.size) / np.sqrt(matrix.diagonal())
-    wanted = np.nanmax([_FARTHEST**2 * scale, 1e4 * noise, matrix.diagonal().max()])
-    weights *= math.sqrt(wanted / (weights @ matrix @ weights))
-    weights *= min(1.0, float(lagrangian.most_stretch(weights @ curvature.steps[resolved])))
-    expected = weights @ matrix @ weights
-    found = sample_values(lagrangian, weights[None] @ curvature.steps[resolved])
-    slack = _TOLERANCE * expected + 3 * found.disagreement[0] + 10 * noise
-    return bool(abs(found.curvature[0] - expected) > slack)
 
 
 def _indices(marks: Array) -> tuple[int, ...]:

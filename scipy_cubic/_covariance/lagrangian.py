@@ -1,6 +1,7 @@
 """The Lagrangian near the answer, and the directions that the active bounds and rows leave free."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import islice
 
 import numpy as np
 from scipy import linalg, sparse
@@ -12,6 +13,7 @@ from .._linalg.vectors import Array
 from .._problem.box import Box
 from .._problem.calls import UserFunction
 from .._problem.constraint_blocks import Block
+from .._problem.functions import Values
 from .._problem.problem import Problem
 
 # A row is active if changing x by this share of its lengths would take the row to its limit. The
@@ -21,11 +23,13 @@ _HELD = 1e-5
 # Rows of unit length are dependent if they differ by less than the error of a difference Jacobian.
 _DEPENDENT = 1e-7
 # No step changes a variable by more than this share of its size.
-_LONGEST = 0.25
+_LONGEST = 0.4
+# The most points that are held at once.
+_BATCH = 1000
 
 
-class Lagrangian:
-    """``f + y @ c`` over the active nonlinear rows, as a function of the step from `point`.
+class Lagrangian(Values):
+    """``f + y @ c`` over the active nonlinear rows, near `point`.
 
     Linear rows are left out, since they are constant along every step that is taken.
 
@@ -41,7 +45,9 @@ class Lagrangian:
         Its rows are a basis of the steps that keep the active bounds and rows, to first order.
     """
 
-    def __init__(self, problem: Problem, point: Point, lengths: Array) -> None:
+    def __init__(
+        self, problem: Problem, point: Point, lengths: Array, jac_precision: float
+    ) -> None:
         self._problem = problem
         self._point = point
         self.x = x = point.x
@@ -53,21 +59,20 @@ class Lagrangian:
         # Half the room, so that the sum of two steps stays in the box too.
         self._reach = np.minimum(room / 2, _LONGEST * self.sizes)
         self._terms: list[tuple[Block, Array]] = []
-        rows = np.zeros((0, x.size))
+        rows, y = np.zeros((0, x.size)), np.zeros(0)
         if problem.constraints is not None and point.c.size:
             is_active = self._active_rows()
             rows = sparse.csr_array(point.jacobian)[np.flatnonzero(is_active)].toarray()
+            is_equality = problem.constraints.lower == problem.constraints.upper
+            y = np.where(is_equality, np.inf, point.y)[is_active]
             for block in problem.constraints.blocks:
-                y = (point.y * is_active)[block.rows]
-                if block.fun is not None and y.any():
-                    self._terms.append((block, y))
-        self.tangents = _null_space(rows, np.where(self.is_at_bound, 0.0, lengths))
+                if block.fun is not None and (weights := (point.y * is_active)[block.rows]).any():
+                    self._terms.append((block, weights))
+        self._rows, self._multipliers = rows, y
+        self.tangents = _null_space(rows, lengths * ~self.is_at_bound)
         self.value = point.f + sum(y @ point.c[block.rows] for block, y in self._terms)
-
-    @property
-    def precision(self) -> float:
-        """The machine epsilon of the coarsest arithmetic among its functions."""
-        return max([self._problem.objective.precision, *(b.precision for b, _ in self._terms)])
+        self.precision = max([problem.objective.precision, *(b.precision for b, _ in self._terms)])
+        self.gradient_precision = max(self.precision, jac_precision)
 
     def loose_bounds(self, negligible: float) -> Array:
         """Mark the variables at a bound whose multiplier is as good as zero.
@@ -81,20 +86,29 @@ class Lagrangian:
         is_level = np.abs(slopes) * np.maximum(self.sizes, 1.0) <= negligible
         return self.is_at_bound & is_level & (box is not None and ~box.is_fixed)
 
-    def most_stretch(self, steps: Array) -> Array:
-        """Return the largest factor by which each step may be multiplied."""
-        return np.min(self._reach / np.abs(steps), axis=-1, where=steps != 0, initial=np.inf)
+    def has_loose_rows(self, negligible: float) -> bool:
+        """Tell whether some direction is held only by rows with such multipliers."""
+        forces = np.abs(self._multipliers) * (np.abs(self._rows) @ np.maximum(self.sizes, 1.0))
+        if (is_firm := ~(forces <= negligible)).all():
+            return False
+        freed = _null_space(self._rows[is_firm], self.lengths * ~self.is_at_bound)
+        return len(freed) > len(self.tangents)
+
+    def limits(self, steps: Array, shortest: float = 0.0) -> tuple[Array, Array]:
+        """Return the factors that make each step `shortest`, beside the lengths, and longest."""
+        most = np.min(self._reach / np.abs(steps), axis=-1, where=steps != 0, initial=np.inf)
+        return shortest / np.abs(steps / self.lengths).max(axis=-1), most
 
     def within_reach(self, steps: Array) -> Array:
-        return np.minimum(self.most_stretch(steps), 1.0)[..., None] * steps
+        return np.minimum(self.limits(steps)[1], 1.0)[..., None] * steps
 
-    def rises(self, steps: Iterable[Array]) -> Array:
-        """Return the change of the value over each step."""
-        points = [self._moved(step) for step in steps]
-        values = np.fromiter(self._problem.objective.at_each(points), float)
-        for block, y in self._terms:
-            values += [y @ c for c in block.at_each(points)]
-        return values - self.value
+    def at_each(self, points: Iterable[Array]) -> Iterator[float]:
+        box, points = self._problem.box, iter(points)
+        while batch := [x if box is None else box.clip(x) for x in islice(points, _BATCH)]:
+            values = np.fromiter(self._problem.objective.at_each(batch), float)
+            for block, y in self._terms:
+                values += [y @ c for c in block.at_each(batch)]
+            yield from values
 
     def gradients(self, steps: Iterable[Array]) -> Array:
         """Return the gradient at the end of each step, as a row."""

@@ -19,7 +19,7 @@ from .conjugate import ConjugateLines
 from .found_pattern import FoundPattern
 from .grouping import MOST_GROUPS, GroupedAxes, Grouping
 from .linear_rows import LinearRows
-from .lines import WALL, Lines, extrapolated, parabola
+from .lines import WALL, WIDER, Lines, extrapolated, parabola
 from .noise import Noise
 from .scale import Scale
 from .survey import Survey, Surveyor
@@ -368,8 +368,7 @@ class Differences:
         if survey is not None and x is self._x:
             matrix = self._matrix = lines.hessian(survey.offsets, survey.changes, survey.curvatures)
         else:
-            intervals = 2 * self.intervals(x, is_central=True)
-            offsets, changes = self._pairs(lines, intervals)
+            offsets, changes = self._pairs(lines, 2 * self.intervals(x, is_central=True))
             matrix = lines.hessian(offsets, changes, parabola(offsets, changes)[1])
         if not all_finite(matrix):
             self._matrix = None
@@ -430,7 +429,7 @@ class Differences:
         if self._survey and (is_truncated := self._survey.is_truncated[among]).any():
             # A line that moves a whole group is likely to hold one of the truncated variables.
             which = np.arange(lines.count) if self._grouping else np.flatnonzero(is_truncated)
-            wide = lines.pairs(which, 2.3 * intervals[which], self._band(lines))
+            wide = lines.pairs(which, WIDER * intervals[which], self._band(lines))
             better = extrapolated((offsets[:, which], changes[:, which]), wide)[0]
             slopes[which] = np.where(np.isfinite(better), better, slopes[which])
         return slopes

@@ -4,7 +4,7 @@ They also avoid a *wall*: a place beside x where the function jumps up or is not
 """
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +19,31 @@ WALL = 1e3
 
 # Two offsets on each line, and the changes of the values there.
 Pairs = tuple[Array, Array]
+# The ratio of the intervals of two parabolas. With a whole number, coarsely rounded values could
+# give two that agree exactly.
+WIDER = 2.3
+
+
+class Parabolas(NamedTuple):
+    """What the pairs `near` and `wide` show, for each line and each of the function's values.
+
+    Attributes
+    ----------
+    slopes, thirds
+        The slope that the two parabolas tend to (Richardson), and the near one's error.
+    curvatures, misfits
+        The near one's curvature, and how much the wide one's exceeds it.
+    is_centred
+        Marks the lines that were sampled on both sides of x.
+    """
+
+    slopes: Array
+    thirds: Array
+    curvatures: Array
+    misfits: Array
+    is_centred: Array
+    near: Pairs
+    wide: Pairs
 
 
 class Lines:
@@ -117,6 +142,13 @@ class Lines:
             self.room[sides, which[again]] = 0.0
             offsets[:, again], changes[:, again] = self._pairs(which[again], intervals[again])
         return offsets, changes
+
+    def parabolas(self, which: Array, intervals: Array, noise: Array | float) -> Parabolas:
+        """Sample the lines `which` at two spacings. What is left unexplained tells their errors."""
+        wide, near = (self.pairs(which, each * intervals, noise) for each in (WIDER, 1.0))
+        curvatures = parabola(*near)[1]
+        misfits, is_centred = parabola(*wide)[1] - curvatures, np.sign(wide[0]).prod(axis=0) < 0
+        return Parabolas(*extrapolated(near, wide), curvatures, misfits, is_centred, near, wide)
 
     def imaginary(self, intervals: Array) -> Array:
         """Return the slopes by the complex step (Squire and Trapp, 1998)."""

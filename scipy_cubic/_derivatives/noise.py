@@ -135,18 +135,24 @@ def tabulate(
     return None
 
 
-def is_jagged(evaluate: Evaluate, start: Array, end: Array, box: Box | None, misfit: float) -> bool:
-    """Tell whether a `misfit` of one value between two points is more than a smooth shape.
-
-    A polynomial of degree five would follow a shape. Values that do not change at all are steps
-    of a staircase, and those that are not finite are a wall.
-    """
+def unexplained(
+    evaluate: Evaluate, start: Array, end: Array, box: Box | None
+) -> tuple[float, float]:
+    """Return one value's deviation from a polynomial of degree five between two points, and its range."""
     ends = (start, end) if box is None else (box.clip(start), box.clip(end))
     places = (_PLACES - _PLACES[0]) / np.ptp(_PLACES)
     points = (ends[0] + place * (ends[1] - ends[0]) for place in places.tolist())
     values = np.fromiter(evaluate(points if box is None else map(box.clip, points)), float)
-    remainder = norm(_BEYOND_QUINTIC @ (values - values[0]))
-    return bool(min(misfit, np.ptp(values)) / 100 <= remainder < np.inf)
+    return norm(_BEYOND_QUINTIC @ (values - values[0])) / np.sqrt(2), np.ptp(values)
+
+
+def is_jagged(evaluate: Evaluate, start: Array, end: Array, box: Box | None, misfit: float) -> bool:
+    """Tell whether a `misfit` of one value between two points is more than a smooth shape.
+
+    Values that do not change at all are a step of a staircase. Those that are not finite are a wall.
+    """
+    deviation, change = unexplained(evaluate, start, end, box)
+    return bool(min(misfit, change) / 150 <= deviation < np.inf)
 
 
 def _fitted(value: Array, changes: Array, step: Array, spacing: float, ulp: float) -> Table:

@@ -11,11 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.vectors import Array
-from .lines import Lines, extrapolated, parabola
+from .lines import WIDER, Lines
 
-# The ratio of the two intervals. With a whole number, coarsely rounded values could give two
-# parabolas that agree exactly.
-_WIDER = 2.3
 # A change of this many standard deviations is well resolved.
 _SIGNAL = 100.0
 _MOST_GROWTH = 100.0
@@ -152,11 +149,8 @@ class Surveyor:
         lines = self._lines
         h = intervals[:, None]
         magnitude = self._magnitude[which]
-        wide = lines.pairs(which, _WIDER * intervals, self._noise)
-        offsets, changes = lines.pairs(which, intervals, self._noise)
-        curvatures = parabola(offsets, changes)[1]
-        wide_curvatures = parabola(*wide)[1]
-        slopes, thirds = extrapolated((offsets, changes), wide)
+        found = lines.parabolas(which, intervals, self._noise)
+        slopes, thirds, curvatures, misfits = found[:4]
         # `rise`, `bend`, `odd` and `even` are the Taylor terms of orders 1 to 4 at h. The last two
         # count only as far as they exceed the noise.
         rise = np.maximum(np.abs(slopes), self.least_slopes[which]) * h
@@ -164,14 +158,11 @@ class Surveyor:
         noise = (
             self._noise + self._precision * (rise + 2 * bend) * np.maximum(magnitude / h, 1.0) / 2
         )
-        is_centred = (np.sign(wide[0]).prod(axis=0) < 0)[:, None]
+        is_centred = found.is_centred[:, None]
         noise = noise * np.where(is_centred, 1.0, _ONE_SIDED)
         odd = np.maximum(np.abs(thirds) * h - noise, 0.0)
-        even = (
-            np.maximum(np.abs(curvatures - wide_curvatures) * h * h / 8 - 2 * noise, 0.0)
-            * is_centred
-        )
-        is_finite = np.isfinite(slopes + curvatures + wide_curvatures).all(axis=1, keepdims=True)
+        even = np.maximum(np.abs(misfits) * h * h / 8 - 2 * noise, 0.0) * is_centred
+        is_finite = np.isfinite(slopes + misfits).all(axis=1, keepdims=True)
 
         # The distance at which the third or the fourth term catches up with the first two.
         smooth = np.fmin(
@@ -237,14 +228,13 @@ class Surveyor:
             * (lines.is_objective | (rise + bend > 0)),
             (noise + even) / bend,
             (odd > 8 * noise).any(axis=1),
-            offsets,
-            changes,
+            *found.near,
         )
         return survey, wanted[:, 0]
 
 
 def longest_intervals(lines: Lines) -> Array:
-    return np.minimum(lines.ceiling / 4, lines.room.max(axis=0) / (2 * _WIDER))
+    return np.minimum(lines.ceiling / 4, lines.room.max(axis=0) / (2 * WIDER))
 
 
 def _distances(intervals: Array, terms: Array, size: Array) -> tuple[Array, Array]:

@@ -70,7 +70,12 @@ def make_result(run: Run, objective: Objective, weight: float, stop: Stop) -> Op
     point = state.point if is_last else state.best
     # This comes first, so that the counts include its calls.
     covariance = run.options.covariance and estimate_covariance(
-        run.problem, point, stop.status, objective.scale(point.x), objective.noise(point.f)
+        run.problem,
+        point,
+        stop.status,
+        objective.scale(point.x),
+        objective.noise(point.f),
+        run.functions.jac_precision,
     )
     result = describe(run, objective, point, weight)
     if covariance:

@@ -97,7 +97,13 @@ def _cut_short(state: State) -> Stop | None:
 
 def _success(state: State) -> Stop:
     message = f"Optimization terminated successfully: {_why_stationary(state)}."
-    if state.noise_level:
+    if state.is_jagged:
+        message += (
+            f" fun is jagged by about {state.noise_level:.1e}, so it was fitted with wide "
+            "differences. If it calls an adaptive solver or reads a table, a tighter tolerance or "
+            "a finer grid would give a better answer."
+        )
+    elif state.noise_level:
         message += f" The noise level of fun is about {state.noise_level:.1e}."
     if state.jac_error:
         message += f" {_jac(state)} has an error of about {state.jac_error:.1e}."
@@ -129,7 +135,9 @@ def _why_stationary(state: State) -> str:
     if state.jac_error:
         return "no step can gain more than the error of jac hides"
     if state.noise_level:
-        return "no step can gain more than the noise in fun"
+        return (
+            f"no step can gain more than the {'jaggedness' if state.is_jagged else 'noise'} in fun"
+        )
     return f"{'the KKT residuals are' if has_rows else 'the gradient is'} at rounding level"
 
 

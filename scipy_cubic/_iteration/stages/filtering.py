@@ -162,7 +162,7 @@ class FilteringSteps(Stage):
         if len(self._rough) < _MOST_ROUGH or max(self._rough) > self._clean_bend:
             return HaltAt(Halt.FINISHED, objective.renewed(point) or point)
         # A second difference has about twice the error of a value.
-        objective.sampled.noise.pin(max(self._rough) / 2)
+        objective.sampled.noise.pin(float(np.median(self._rough)) / 2)
         axes = np.eye(objective.n)[self._axes]
         self._run.second_order.use(Measured(axes.T @ self._convex @ axes))
         return HaltAt(Halt.STALLED, self._on_model(point))

@@ -1,0 +1,180 @@
+"""The reduced Hessian, along lines that are chosen so that its inverse is accurate."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._derivatives.curvatures import GradientStencil, Samples, Stencil, ValueStencil
+from .._derivatives.noise import unexplained
+from .._linalg.convert import NotFiniteError
+from .._linalg.vectors import Array, all_finite, generic_direction
+from .curvature import Curvature
+from .lagrangian import Lagrangian
+
+# The largest relative error that a reliable variance may have.
+TOLERANCE = 0.01
+# Jaggedness is looked for within this many standard errors.
+_SPAN = 2.0
+# Empirical: on a jagged function, a relative error above this is worth wider steps.
+_ROUGH = 0.15
+_MOST_ROUNDS = 6
+# Empirical: the first curvature is at least this many times the noise.
+_SIGNAL = 25.0
+# A Newton decrement above this share of one standard error's curvature lengthens no step further.
+_MOST_DECREMENT = 1e-3
+
+
+def measure(lagrangian: Lagrangian, unit: float, noise: float) -> tuple[Curvature, float]:
+    """Measure the Hessian along the tangents. One standard error has the curvature `unit`.
+
+    Also return the `noise`, raised to any jaggedness of the values. The size of that is only a
+    guess, so the steps are widened for as long as that makes the matrix more certain.
+    """
+    curvature = _measured(lagrangian, unit, noise)
+    if lagrangian.has_jac:
+        return curvature, noise
+    if (band := 4 * _jaggedness(lagrangian, curvature, unit)) > 10 * noise:
+        curvature = _measured(lagrangian, unit, noise := band)
+    for widening in (4, 16) if _SIGNAL * noise > unit else ():
+        if curvature.doubt() < _ROUGH:
+            break
+        wider = _measured(lagrangian, widening * _SIGNAL * noise, noise)
+        curvature = min(curvature, wider, key=Curvature.doubt)
+    return curvature, noise
+
+
+def _measured(lagrangian: Lagrangian, unit: float, noise: float) -> Curvature:
+    """Measure it once.
+
+    Differences along the axes cannot serve an ill-conditioned fit: its weak directions show only
+    in the last digits of the entries. So a line that is nearly a combination of the others, in the
+    inner product of the Hessian, is replaced by its conjugate part, and measured again.
+    """
+    supplied, tangents = lagrangian.supplied_hessian(), lagrangian.tangents
+    if lagrangian.has_jac:
+        stencil = _gradient_stencil(lagrangian, unit, noise)
+        steps = _nearly_conjugate(lagrangian, stencil, supplied)
+    else:
+        stencil = _value_stencil(lagrangian, unit, noise)
+        steps = lagrangian.limits(tangents)[1][:, None] / 30 * tangents
+    stencil.most_decrement = _MOST_DECREMENT * unit
+    samples = stencil.measure(steps)
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        curvature, mixed_errors = _assembled(
+            stencil, samples, "jac" if lagrangian.has_jac else "fun"
+        )
+        weak, steps, guesses = curvature.weak_lines(lagrangian.lengths)
+        if not (rounds_left and 0 < weak.size <= stencil.steps_left):
+            break
+        stencil.decrement = curvature.decrement(np.setdiff1d(curvature.resolved(), weak))
+        steps *= stencil.placing(steps, guesses)[:, None]
+        samples = samples.replaced(weak, stencil.measure(steps))
+    curvature = replace(curvature, errors=curvature.errors + mixed_errors)
+    return curvature if supplied is None else _with_supplied(curvature, supplied)
+
+
+def _assembled(stencil: Stencil, samples: Samples, source: str) -> tuple[Curvature, Array]:
+    """Return the matrix, and what its entries off the diagonal add to the errors.
+
+    At a minimizer, a line without curvature has no mixed derivatives either.
+    """
+    matrix, mixed_errors = np.diag(samples.curvatures), np.zeros(len(samples.steps))
+    curvature = Curvature(
+        samples.steps, samples.slopes, matrix, samples.errors, stencil.floors(samples), source
+    )
+    if (clear := np.flatnonzero(samples.curvatures > curvature.floors)).size > 1:
+        matrix[np.ix_(clear, clear)], mixed_errors[clear] = stencil.matrix(samples.take(clear))
+    if not (all_finite(matrix) and all_finite(samples.errors + mixed_errors)):
+        raise NotFiniteError(f"{source} beside the estimate")
+    return curvature, mixed_errors * samples.curvatures
+
+
+def _jaggedness(lagrangian: Lagrangian, curvature: Curvature, unit: float) -> float:
+    """Return the values' standard deviation from a smooth shape, along the longest error bar.
+
+    What a polynomial leaves of a shape would fall 700 times on a line that is a third as long.
+    """
+    which, x = curvature.resolved(), lagrangian.x
+    steps = curvature.steps[which]
+    force = steps @ (generic_direction(x.size) / lagrangian.sizes)
+    weights = curvature.solve(which, force)
+    s = lagrangian.within_reach(_SPAN * np.sqrt(unit / (force @ weights or 1.0)) * weights @ steps)
+    (wide, change), (near, _) = (
+        unexplained(lagrangian.at_each, x - c * s, x + c * s, None) for c in (1, 1 / 3)
+    )
+    # The shorter line may cross no jump. But a shape that rises as a parabola leaves less than this.
+    if change / 10 < _SPAN**2 * unit < 150 * wide:
+        return wide
+    return min(math.hypot(wide, near), 10 * near) if wide < 100 * near < math.inf else 0.0
+
+
+def values_disagree(
+    lagrangian: Lagrangian, curvature: Curvature, unit: float, noise: float
+) -> bool:
+    """Check a matrix from `jac` by values: along one step, and along each if that leaves doubt."""
+    stencil, which = _value_stencil(lagrangian, unit, noise), curvature.resolved()
+    steps, matrix = curvature.steps[which], curvature.matrix[np.ix_(which, which)]
+
+    def is_off(weights: Array, share: float) -> bool:
+        lines, expected = weights @ steps, np.sum(weights @ matrix * weights, axis=1)
+        found = stencil.measure(stencil.placing(lines, expected)[:, None] * lines)
+        expected *= np.sum(found.steps**2, axis=1) / np.sum(lines**2, axis=1)
+        return bool((abs(found.curvatures - expected) > share * expected + 3 * found.errors).any())
+
+    # Each line has an equal part in the first step, so an error in one of them is that diluted.
+    weights = np.copysign(matrix.diagonal() ** -0.5, generic_direction(which.size))
+    return bool(which.size) and (
+        is_off(weights[None], TOLERANCE / which.size) and is_off(np.eye(which.size), TOLERANCE)
+    )
+
+
+def _value_stencil(lagrangian: Lagrangian, unit: float, noise: float) -> Stencil:
+    limits = partial(lagrangian.limits, shortest=lagrangian.precision**0.25)
+    first = max(unit, _SIGNAL * noise)
+    return ValueStencil(lagrangian, lagrangian.x, lagrangian.value, limits, first, noise / 4)
+
+
+def _gradient_stencil(lagrangian: Lagrangian, unit: float, noise: float) -> Stencil:
+    """The manual promises at most 4n + 20 calls, so the steps start far below a standard error."""
+    g, precision = lagrangian.gradient(), lagrangian.gradient_precision
+    limits = partial(lagrangian.limits, shortest=precision**0.5)
+    first = max(unit * precision**0.4, 1e4 * noise)
+    stencil = GradientStencil(
+        lambda steps: lagrangian.gradients(steps) - g, g, limits, first, noise / 4
+    )
+    stencil.steps_left = (3 * g.size + 8) / 2
+    return stencil
+
+
+def _nearly_conjugate(lagrangian: Lagrangian, stencil: Stencil, supplied: Array | None) -> Array:
+    """Return the first steps, from the user's Hessian or else from forward differences."""
+    steps = lagrangian.within_reach(lagrangian.gradient_precision**0.4 * lagrangian.tangents)
+    changes = (
+        lagrangian.gradients(steps) - lagrangian.gradient()
+        if supplied is None
+        else steps @ supplied
+    )
+    if not all_finite(matrix := steps @ changes.T):
+        return steps
+    zeros, guesses = np.zeros(len(steps)), matrix.diagonal().copy()
+    rough = Curvature(steps, zeros, (matrix + matrix.T) / 2, zeros, zeros, "jac")
+    weak, *better = rough.weak_lines(lagrangian.lengths)
+    steps[weak], guesses[weak] = better
+    return stencil.placing(steps, guesses)[:, None] * steps
+
+
+def _with_supplied(curvature: Curvature, supplied: Array) -> Curvature:
+    """Take the user's Hessian for the resolved lines, unless the differences contradict it.
+
+    Many a `hess` is only an approximation that serves the steps well, such as Gauss-Newton's.
+    """
+    which, matrix = curvature.resolved(), curvature.matrix.copy()
+    block, roots = (
+        np.ix_(which, which),
+        np.sqrt((curvature.errors + 1e-5 * matrix.diagonal())[which]),
+    )
+    matrix[block] = curvature.steps[which] @ supplied @ curvature.steps[which].T
+    agrees = np.abs(matrix - curvature.matrix)[block] <= 3 * np.outer(roots, roots)
+    return replace(curvature, matrix=matrix, source="hess") if agrees.all() else curvature
