@@ -139,9 +139,10 @@ def unexplained(
     evaluate: Evaluate, start: Array, end: Array, box: Box | None
 ) -> tuple[float, float]:
     """Return one value's deviation from a polynomial of degree five between two points, and its range."""
-    ends = (start, end) if box is None else (box.clip(start), box.clip(end))
+    if box is not None:  # Clipping only the points would bend the line, and so add a kink.
+        start, end = box.clip(start), box.clip(end)
     places = (_PLACES - _PLACES[0]) / np.ptp(_PLACES)
-    points = (ends[0] + place * (ends[1] - ends[0]) for place in places.tolist())
+    points = (start + place * (end - start) for place in places.tolist())
     values = np.fromiter(evaluate(points if box is None else map(box.clip, points)), float)
     return norm(_BEYOND_QUINTIC @ (values - values[0])) / np.sqrt(2), np.ptp(values)
 

@@ -21,7 +21,7 @@ from .constrained.workspace import Workspace
 from .inner import InnerRun
 from .judge.optimality import do_forces_cancel
 from .review import Finding
-from .run import Run
+from .run import MOST_FILTERINGS, Run
 from .stages import filtering
 from .stages.base import Kind, Stage
 from .stages.interior.restoration import Restoration
@@ -31,8 +31,6 @@ from .stages.nonsmooth import LARGEST_ORDER, NonsmoothSteps
 from .stages.penalty import PenaltyRound
 from .stages.regularized import RegularizedSteps
 from .stages.sqp.steps import Sqp
-
-_MOST_FILTERINGS = 2
 
 MakeStage = Callable[[Run], Stage]
 Table = dict[tuple[Kind, Halt | Finding], Callable[[Any, Any], Stage | None]]
@@ -50,7 +48,7 @@ class Plan:
         stage, second_order = self._steps(self._run), self._run.second_order
         objective = self._run.objective
         if objective.differences and isinstance(stage, RegularizedSteps):
-            self._run.filterings = _MOST_FILTERINGS * (objective.n <= filtering.LARGEST_ORDER)
+            self._run.filterings = MOST_FILTERINGS * (objective.n <= filtering.LARGEST_ORDER)
         has_secants = second_order.is_plain and second_order.source.secants
         if isinstance(stage, RegularizedSteps) and has_secants:
             return LbfgsSteps(self._run, stage.control)

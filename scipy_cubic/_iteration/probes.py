@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._derivatives.merit import Lagrangian
+from .._derivatives.noise import unexplained
 from .._derivatives.objective import Function
 from .._derivatives.point import Point
 from .._linalg.forms import Hessian
@@ -16,7 +17,7 @@ from .._linalg.vectors import EPS, Array, dot, generic_direction, largest, norm
 from .._problem.status import PAUSES, Halt
 from .evidence import Shape, Slope
 from .log import found
-from .run import Run
+from .run import MOST_FILTERINGS, Run
 
 _WIDENING = 4.0
 _SLIGHT = 3e-3
@@ -43,6 +44,24 @@ def is_kink_slight(run: Run) -> bool:
     s = _inner_direction(objective, point.x, _SLIGHT * objective.scale.size(point.x))
     near, far = (_bend(objective, point, c * s) for c in (1 / _WIDENING, 1.0))
     return found("slight kink", far > 11 * near)
+
+
+def lies_among_jumps(run: Run) -> bool:
+    """Tell whether a minimizer is only that of one smooth piece of a jagged function.
+
+    A fit's error bars end about where f has doubled, so the line is no longer than that.
+    """
+    state, objective, x = run.state, run.objective, run.state.point.x
+    size, s = abs(state.point.f), (x - state.start.x) * (state.point.residual == state.point.g)
+    is_asked = run.options.check_curvature and run.options.gtol is None and s.any()
+    if not (run.filterings == MOST_FILTERINGS and is_asked and state.noise < 1e-10 * size):
+        return False
+    s *= min(0.1 / largest(s / objective.scale.size(x)), state.longest_step / norm(s))
+    s *= min(1.0, np.sqrt(2 * size / np.abs(s @ run.second_order.factory(state.point).hessian.dot(s))))
+    deviation = change = 0.0
+    with objective.values.far_afield():
+        deviation, change = unexplained(objective.values.at_each, x - s, x + s, objective.box)
+    return found("among jumps", 1e3 * deviation > change and change < 10 * size)
 
 
 def slope(run: Run) -> Slope:

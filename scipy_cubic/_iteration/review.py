@@ -79,7 +79,9 @@ def _examine(run: Run, stage: Stage) -> Finding | Point:
         return Finding.FINAL if stage.may_move else Finding.UNEXPLAINED
     if _audit_inputs(run, stage):
         return Finding.RESUME
-    return Finding.KINK if state.evidence.shape is Shape.KINK else Finding.FINAL
+    if state.evidence.shape is Shape.KINK:
+        return Finding.KINK
+    return Finding.JAGGED if probes.lies_among_jumps(run) else Finding.FINAL
 
 
 def _note_causes(run: Run) -> None:

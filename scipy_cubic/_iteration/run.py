@@ -25,12 +25,15 @@ _NEGLIGIBLE = 1e-5
 _LEAST_VALUES = 1200
 # How far a start is moved off a bound at which a slope is infinite, as in Wächter and Biegler.
 _PUSH = 1e-2
+# How often a run may turn to wide stencils.
+MOST_FILTERINGS = 2
 
 
 class Run:
     """Minimizes `objective`, subject to the rows of any `program`.
 
     A run that `is_rough`, as a penalty round is, ends at the first sign of errors in its inputs.
+    `filterings` counts how often it may still turn to the steps for jagged functions.
     """
 
     is_rough = False

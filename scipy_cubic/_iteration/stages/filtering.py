@@ -77,7 +77,7 @@ class FilteringSteps(Stage):
         self._clean_bend, self._misfit = 0.0, math.inf
         # The misfits of the latest stencils, as far as all were rough.
         self._rough: list[float] = []
-        self._is_done = False
+        self._is_done, self._was_stationary = False, bool(run.state.evidence.stationary)
 
     def advance(self, point: Point) -> Outcome:
         if self._run.state.nit >= self._run.state.maxiter:
@@ -132,7 +132,7 @@ class FilteringSteps(Stage):
             self._clean_bend = self._clean_bend or self._bend
         self._rough = [*self._rough, misfit] if is_rough else []
         # At the origin, the steps for smooth functions would only fail as they did before.
-        is_smooth = has_moved and misfit < _SMOOTH * self._bend
+        is_smooth = (has_moved or self._was_stationary) and misfit < _SMOOTH * self._bend
         self._is_done |= is_smooth or len(self._rough) == _MOST_ROUGH
         self._bend, self._misfit = self._bend / _NARROWING, misfit
 
@@ -162,7 +162,7 @@ class FilteringSteps(Stage):
         if len(self._rough) < _MOST_ROUGH or max(self._rough) > self._clean_bend:
             return HaltAt(Halt.FINISHED, objective.renewed(point) or point)
         # A second difference has about twice the error of a value.
-        objective.sampled.noise.pin(float(np.median(self._rough)) / 2)
+        objective.sampled.noise.pin(max(self._rough) / 2)
         axes = np.eye(objective.n)[self._axes]
         self._run.second_order.use(Measured(axes.T @ self._convex @ axes))
         return HaltAt(Halt.STALLED, self._on_model(point))
