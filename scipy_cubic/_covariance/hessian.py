@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._derivatives.curvatures import GradientStencil, Samples, Stencil, ValueStencil
-from .._derivatives.noise import unexplained
+from .._derivatives.noise import sample_segment
 from .._linalg.convert import NotFiniteError
 from .._linalg.vectors import Array, all_finite, generic_direction
 from .curvature import Curvature
@@ -22,6 +22,9 @@ _ROUGH = 0.15
 _MOST_ROUNDS = 6
 # Empirical: the first curvature is at least this many times the noise.
 _SIGNAL = 25.0
+# Empirical: where that is beyond a standard error, the noise is likely to be a few large jumps
+# between pieces with curvatures of their own. The first is then this multiple of that error's.
+_WIDE = 30.0
 # A Newton decrement above this share of one standard error's curvature lengthens no step further.
 _MOST_DECREMENT = 1e-3
 
@@ -40,7 +43,7 @@ def measure(lagrangian: Lagrangian, unit: float, noise: float) -> tuple[Curvatur
     for widening in (4, 16) if _SIGNAL * noise > unit else ():
         if curvature.doubt() < _ROUGH:
             break
-        wider = _measured(lagrangian, widening * _SIGNAL * noise, noise)
+        wider = _measured(lagrangian, widening * max(_WIDE * unit, _SIGNAL * noise), noise)
         curvature = min(curvature, wider, key=Curvature.doubt)
     return curvature, noise
 
@@ -101,10 +104,10 @@ def _jaggedness(lagrangian: Lagrangian, curvature: Curvature, unit: float) -> fl
     force = steps @ (generic_direction(x.size) / lagrangian.sizes)
     weights = curvature.solve(which, force)
     s = lagrangian.within_reach(_SPAN * np.sqrt(unit / (force @ weights or 1.0)) * weights @ steps)
-    (wide, change), (near, _) = (
-        unexplained(lagrangian.at_each, x - c * s, x + c * s, None) for c in (1, 1 / 3)
+    (wide, change, _), (near, *_) = (
+        sample_segment(lagrangian.at_each, x - c * s, x + c * s, None) for c in (1, 1 / 3)
     )
-    # The shorter line may cross no jump. But a shape that rises as a parabola leaves less than this.
+    # The shorter line may cross no jump. But a shape that is near a parabola leaves less.
     if change / 10 < _SPAN**2 * unit < 150 * wide:
         return wide
     return min(math.hypot(wide, near), 10 * near) if wide < 100 * near < math.inf else 0.0
@@ -132,8 +135,8 @@ def values_disagree(
 
 def _value_stencil(lagrangian: Lagrangian, unit: float, noise: float) -> Stencil:
     limits = partial(lagrangian.limits, shortest=lagrangian.precision**0.25)
-    first = max(unit, _SIGNAL * noise)
-    return ValueStencil(lagrangian, lagrangian.x, lagrangian.value, limits, first, noise / 4)
+    first = max(unit * (_WIDE if _SIGNAL * noise > 2 * unit else 1), _SIGNAL * noise)
+    return ValueStencil(lagrangian, lagrangian.x, float(lagrangian.value), limits, first, noise / 4)
 
 
 def _gradient_stencil(lagrangian: Lagrangian, unit: float, noise: float) -> Stencil:

@@ -7,6 +7,7 @@ import numpy as np
 from .._linalg.forms import Hessian
 from .._linalg.vectors import EPS, Array, largest
 from .differences import Differences
+from .noise import WIDE, WIDEST
 from .point import Point
 from .sampled import ALWAYS_AFFORDABLE, Sampled
 from .scale import ORDINARY, Scale
@@ -52,16 +53,12 @@ class Calibration:
         is_small = point.x.size <= ALWAYS_AFFORDABLE and point.jacobian is None
         # Beside difference gradients a survey is cheap, so it needs less of a reason.
         is_uneven = is_small and self._scale.is_uneven(None if objective.differences else point.g)
-        # A survey would take unknown noise for a tiny scale.
-        for each in self.functions if is_doubtful or is_uneven else ():
-            if not each.differences:
-                (each.measure_widely if is_ordinary else each.measure_noise)(point)
         if objective.is_constant or not (is_doubtful or is_uneven):
             return False
         return self.survey(point, is_uneven=is_uneven)
 
     def measure_noise(self, point: Point) -> bool:
-        return sum(each.measure_thoroughly(point) for each in self.functions) > 0
+        return sum(each.measure_noise(point, WIDEST) for each in self.functions) > 0
 
     def survey(
         self,
@@ -84,6 +81,9 @@ class Calibration:
         ):
             return False
         self._surveyed_at, ceiling = x, np.maximum(np.abs(x), 1.0)
+        for each in self.functions:  # A survey would take unknown noise for a tiny scale.
+            if not each.differences:
+                each.measure_noise(point, WIDE * (largest(x) <= ORDINARY))
         found = [
             each.survey(point, not is_brief and each.function.pattern is None)
             for each in self.functions

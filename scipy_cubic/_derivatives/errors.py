@@ -17,9 +17,9 @@ import numpy as np
 from scipy import sparse
 
 from .._linalg.vectors import EPS, TINY, Array, dot, generic_direction, largest, norm
-from .lines import Lines, parabola
+from .lines import Lines
 from .merit import MeritPoint
-from .noise import WIDE, WIDEST, Table, is_jagged, tabulate
+from .noise import WIDE, WIDEST, Table, sample_segment, tabulate
 from .objective import Function
 from .point import Point
 from .program import Program
@@ -93,7 +93,7 @@ class Errors:
         return True
 
     def has_crossed_jump(self, old: Point, new: Point, nit: int) -> bool:
-        """Tell whether a step has a mismatch that neither a convex kink nor a smooth shape causes."""
+        """Tell whether a step has a mismatch that no convex kink or smooth shape would cause."""
         function, s = self._functions, new.x - old.x
         assert isinstance(function, Function)
         before, after = dot(old.g, s), dot(new.g, s)
@@ -110,8 +110,10 @@ class Errors:
         function = self._functions
         assert isinstance(function, Function) and self._mismatch is not None
         mismatch, start, end = self._mismatch
-        return mismatch > 30 * function.noise(start.f) and is_jagged(
-            function.values.at_each, start.x, end, function.box, mismatch
+        if mismatch <= 30 * function.noise(start.f):
+            return False
+        return sample_segment(function.values.at_each, start.x, end, function.box).is_jagged(
+            mismatch
         )
 
     def suspects_step(self, old: Point, new: Point) -> bool:
@@ -167,12 +169,13 @@ class Errors:
             self._take(function, point, table)
         for each in functions.calibration.functions:
             rows = slice(1) if each.rows is None else slice(each.rows.start + 1, each.rows.stop + 1)
-            has_changed |= each.measure_widely(
-                iterate, wide.part(rows) if table is gradient else None
+            has_changed |= each.measure_noise(
+                iterate, WIDE, wide.part(rows) if table is gradient else None
             )
         if table is gradient and _misses_slope(values, gradient, function.noise(point.f)):
             # Either the values are too coarsely rounded to show their slope, or jac is biased.
-            if functions.calibration.functions[0].measure_coarse_rounding(iterate):
+            objective = functions.calibration.functions[0]
+            if objective.measure_noise(iterate, WIDEST) and objective.noise.level:
                 return True
             self._find_bias(function, point, float(values.deviation))
             return has_changed or self.jac_error > 3 * before
@@ -257,9 +260,9 @@ class Errors:
         directions = sparse.csr_array((moves, (groups, free)), shape=(groups.max() + 1, x.size))
         lines = Lines(function.values, x, np.array([point.f]), box, directions)
         interval = min(max(np.cbrt(noise / self.variation), 10 * WIDE), _SHORT)
-        pairs = lines.pairs(np.arange(lines.count), np.full(lines.count, interval), np.array(noise))
-        misfits = directions @ point.g - parabola(*pairs)[0][:, 0]
-        if not norm(misfits) <= _GROSS * self.variation:
+        found = lines.parabolas(np.arange(lines.count), np.full(lines.count, interval), noise)
+        misfits = directions @ point.g - found.slopes[:, 0]
+        if not norm(found.thirds[:, 0]) / 10 < norm(misfits) <= _GROSS * self.variation:
             return
         # Within a group the errors have random signs, so one line shows only their typical size.
         if free.size > _GROUPS:
@@ -329,11 +332,12 @@ def _gradient_table(
     if change <= 1e-4 * (abs(point.f) + abs(start.f)) and wide.shows_errors(_terms(point), scale):
         return wide
     narrow = table(200 * function.precision)
-    # Noise this large drowns the gradient's change on any table but the longest.
-    is_loud = narrow is not None and 10 * norm(narrow.deviation * scale) > norm(
-        wide.deviation * scale
-    )
-    return table(WIDEST) if is_loud else narrow
+    errors = norm(wide.deviation * scale)
+    if narrow is None or 10 * norm(narrow.deviation * scale) < errors:
+        return narrow
+    # Such noise may drown the gradient's change on all but the longest table, if it is smooth.
+    widest = table(WIDEST)
+    return widest if widest and norm(widest.deviation * scale) < 10 * errors else narrow
 
 
 def _line_scale(function: Function, x: Array) -> Array:

@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 from scipy import sparse
 
-from .._linalg.forms import absolute
-from .._linalg.jacobian_discovery import JacobianDiscovery
+from .._linalg.jacobian_discovery import JacobianDiscovery, Test
 from .._linalg.sparsity import Pattern, row_lengths
 from .._linalg.structure import Probe
 from .._linalg.vectors import Array, all_finite, generic_direction
@@ -67,22 +66,16 @@ class FoundPattern:
         """Test a `jacobian` in one more direction. Return whether the pattern has changed.
 
         It was differenced with these `steps`, and its relative error should be about `precision`.
-        A missing entry is read as a part of another one in its group. Along a direction that moves
-        the two variables by different amounts, the row's slope then comes out wrong.
         """
         direction = steps * (0.625 + 0.375 * generic_direction(x.size))
         lines = Lines(self._function, x, value, self._box, sparse.csr_array(direction[None]))
         slopes, curvatures = parabola(*lines.pairs(np.zeros(1, int), np.ones(1), noise))
-        errors = np.abs(jacobian @ direction - slopes[0])
-        sizes = absolute(jacobian) @ np.abs(direction)
         # Each entry has the noise of its own difference. The truncation error is of third order, so
         # it is a small share of the second-order term, unless the differences are forward ones.
         truncation = 10 * np.abs(curvatures[0]) * (10 * precision**0.5 if is_central else 1.0)
-        is_wrong = (
-            errors > (row_lengths(jacobian) + 1) * noise + truncation + 100 * precision * sizes
-        )
-        mismatch = np.where(is_wrong, errors / (sizes + errors), 0.0)
-        return self._discovery.mend(mismatch, self._changes(x, value, steps))
+        atol = (row_lengths(jacobian) + 1) * noise + truncation
+        test = Test(jacobian, direction, slopes[0], 100 * precision, atol)
+        return self._discovery.mend(test, self._changes(x, value, steps))
 
     def forget_allowances(self) -> None:
         self._discovery.forget_allowances()

@@ -31,6 +31,7 @@ _WIDENING, WIDEST = 10.0, 4e-4
 # Arithmetic in float32 is smooth, or constant, at the spacing that suits float64. A table at this
 # spacing steps over many last digits of a float32 x.
 WIDE = 1e-6
+SPACINGS = WIDEST, 20 * WIDE, WIDE, WIDE / 20
 
 Evaluate = Callable[[Iterable[Array]], Iterable[Any]]
 
@@ -135,25 +136,38 @@ def tabulate(
     return None
 
 
-def unexplained(
-    evaluate: Evaluate, start: Array, end: Array, box: Box | None
-) -> tuple[float, float]:
-    """Return one value's deviation from a polynomial of degree five between two points, and its range."""
+class Segment(NamedTuple):
+    """What eight values of a function on a segment show.
+
+    Attributes
+    ----------
+    deviation
+        Their standard deviation from a polynomial of degree five, which would follow a shape.
+    change
+        Their range.
+    """
+
+    deviation: float
+    change: float
+    is_convex: bool
+
+    def is_jagged(self, misfit: float) -> bool:
+        """Tell whether a quadratic's `misfit` here is more than a smooth shape.
+
+        Values that do not change at all are on a stair. Those that are not finite are at a wall.
+        """
+        return bool(min(misfit, self.change) / 150 <= self.deviation < np.inf)
+
+
+def sample_segment(evaluate: Evaluate, start: Array, end: Array, box: Box | None) -> Segment:
     if box is not None:  # Clipping only the points would bend the line, and so add a kink.
         start, end = box.clip(start), box.clip(end)
     places = (_PLACES - _PLACES[0]) / np.ptp(_PLACES)
     points = (start + place * (end - start) for place in places.tolist())
     values = np.fromiter(evaluate(points if box is None else map(box.clip, points)), float)
-    return norm(_BEYOND_QUINTIC @ (values - values[0])) / np.sqrt(2), np.ptp(values)
-
-
-def is_jagged(evaluate: Evaluate, start: Array, end: Array, box: Box | None, misfit: float) -> bool:
-    """Tell whether a `misfit` of one value between two points is more than a smooth shape.
-
-    Values that do not change at all are a step of a staircase. Those that are not finite are a wall.
-    """
-    deviation, change = unexplained(evaluate, start, end, box)
-    return bool(min(misfit, change) / 150 <= deviation < np.inf)
+    change, bends = np.ptp(values), np.diff(np.diff(values) / np.diff(places))
+    deviation = norm(_BEYOND_QUINTIC @ (values - values[0])) / np.sqrt(2)
+    return Segment(deviation, change, bool(bends.min() >= -1e-6 * change))
 
 
 def _fitted(value: Array, changes: Array, step: Array, spacing: float, ulp: float) -> Table:

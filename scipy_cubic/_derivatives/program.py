@@ -15,7 +15,7 @@ from .._problem.kept_rows import ConfinedObjective, KeptRows
 from .._problem.problem import Problem
 from .calibration import Calibration
 from .lines import WALL
-from .noise import Noise
+from .noise import WIDE, Noise
 from .objective import Objective
 from .point import Point
 from .sampled import DENSE_LIMIT, Sampled
@@ -223,7 +223,7 @@ class Program:
         """Answer as `is_within` does, but first measure the rows' noise if that may decide."""
         if self.is_within(point, distances, NOISIEST) > self.is_within(point, distances, tolerance):
             for each in self.sampled:
-                each.measure_widely(point)
+                each.measure_noise(point, WIDE)
         return self.is_within(point, distances, tolerance)
 
     def is_feasible(self, point: Point, tolerance: float) -> bool:

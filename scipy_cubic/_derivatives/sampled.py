@@ -14,7 +14,7 @@ from .._problem.functions import SINGLE_EPS, Values
 from .conjugate import conjugated
 from .differences import Differences
 from .lines import Lines
-from .noise import WIDE, WIDEST, Noise, Table, tabulate
+from .noise import SPACINGS, WIDE, WIDEST, Noise, Table, tabulate
 from .point import Point
 from .scale import Scale
 from .survey import Survey, Surveyor
@@ -86,20 +86,23 @@ class Sampled:
             self._has_fine_digits = bool((np.abs(far) < 1e-2 * np.abs(value)).all())
             return False
         is_gross = may_look_widely and not (mismatch <= 1e-2).all()
-        return self.measure_noise(point) or (is_gross and self.measure_thoroughly(point))
+        return self.measure_noise(point) or (is_gross and self.measure_noise(point, WIDEST))
 
-    def measure_thoroughly(self, point: Point) -> bool:
-        """Look for float32 too, unless it is known or ruled out: kinks near x could pass for it."""
-        if self._has_fine_digits or np.any(self.noise.level):
-            return self.measure_noise(point)
-        if self.measure_widely(point):
-            return True
-        is_unexplained = self.rows is None and not (self.noise.level or self.is_constant)
-        return is_unexplained and self.measure_coarse_rounding(point)
+    def measure_noise(self, point: Point, widest: float = 0.0, vetted: Table | None = None) -> bool:
+        """Measure it, from the spacing `widest` down. Return whether it has changed.
 
-    def measure_noise(self, point: Point) -> bool:
-        """Measure it unless it is known near `point`. Return whether it has changed."""
-        if self.noise.is_given or not self.value(point).size or self._knows_noise(point):
+        Only a wide table shows float32 or coarse rounding, but it may show kinks and the function's
+        own shape too. Unlike errors, those shrink with the spacing. So the noise is the first
+        deviation that is at rounding level, or that the next table bears out, or else the last.
+
+        Whoever gives a `vetted` table has seen from the gradients that it crosses no kink.
+        """
+        if self.noise.is_given or not self.value(point).size:
+            return False
+        is_known = self._has_fine_digits or (np.any(self.noise.level) and widest > WIDE)
+        if not is_known and (table := self._wide_table(point, widest, vetted)):
+            return self._learn(point, table)
+        if self._knows_noise(point):
             return False
         table = self._tabulate(point, max(self._spacing / 10, 200 * self.function.precision))
         if table and self._spacing < WIDE:
@@ -107,69 +110,42 @@ class Sampled:
             self._spacing = table.spacing * largest(
                 self._scale(point.x) / np.maximum(np.abs(point.x), 1.0)
             )
-        return self._learn(point, table)
+        return self._learn(point, table, is_wide=False)
 
-    def measure_widely(self, point: Point, table: Table | None = None) -> bool:
-        """Measure it on a wide `table`, which shows float32 too. Return whether it has changed.
-
-        Whoever gives the table has seen from the gradients that it crosses no kink.
-        """
-        if self.noise.is_given or not (size := self.size(point)).size:
-            return False
-        is_vetted, table = table is not None, table or self._tabulate(point, WIDE)
-        # Values that do not change at all are rounded more coarsely than this table can show.
-        if table is None or not (table.rate.any() and self._shows_errors(point, table)):
-            return self.measure_noise(point)
-        # Rounding errors are in proportion to the values, which may be far larger on the table.
-        if table.share(size) <= 1e3 * EPS:
-            table = None if (table.deviation > 1e3 * EPS * size).any() else table
-        elif not is_vetted:
-            table = self._confirmed(point, table)
-        return self._learn_widely(point, table) if table else self.measure_noise(point)
-
-    def _confirmed(self, point: Point, table: Table) -> Table | None:
-        """Pool the deviations with those of a longer table, or return None if the two disagree.
-
-        Kinks near x also roughen a table, but by an amount that depends on its length.
-        """
-        wider = self._tabulate(point, 20 * table.spacing)
-        if wider is None or not 1 / 5 < norm(wider.deviation) / norm(table.deviation) < 5:
-            return None
-        return table._replace(deviation=np.hypot(table.deviation, wider.deviation) / math.sqrt(2))
-
-    def measure_coarse_rounding(self, point: Point) -> bool:
-        """Use the longest table, since where f is nearly level a shorter one may cross no digit."""
-        size = self.size(point)
-        table = None if self.noise.is_given else self._tabulate(point, WIDEST)
-        if table is None or not (
-            table.share(size) > 1e3 * EPS and self._shows_errors(point, table)
-        ):
-            return False
-        # Anything rougher than the last digits of a float32 value is taken for kinks.
-        return table.deviation.item() <= 3 * SINGLE_EPS * size.item() and self._learn_widely(
-            point, table
-        )
+    def _wide_table(self, point: Point, widest: float, vetted: Table | None) -> Table | None:
+        size, wider = self.size(point), None
+        for spacing in (each for each in SPACINGS if each <= widest):
+            table = vetted or self._tabulate(point, spacing)
+            if table and wider and 1 / 5 < norm(table.deviation) / norm(wider.deviation) < 5:
+                pooled = np.hypot(wider.deviation, table.deviation) / math.sqrt(2)
+                return wider._replace(deviation=pooled)
+            wider = None
+            if table and self._shows_errors(point, table):
+                if vetted or (table.deviation <= 1e3 * EPS * size).all():
+                    return table
+                # Rounding errors are in proportion to the values, which may be larger on the table.
+                wider = table if table.share(size) > 1e3 * EPS else None
+            vetted = None
+        return None
 
     def _shows_errors(self, point: Point, table: Table) -> bool:
         """A table is too wide if the values change on it by a good part of their size."""
         size, start = self.size(point), self.start or point
         usual = size + self.size(start) + self.function.limit_sizes
         changes = np.abs(table.middle - self.value(point))
-        return changes.max() <= usual.max() / 100 and table.shows_errors(size)
+        # Values that do not change at all are rounded more coarsely than this table can show.
+        return table.rate.any() and changes.max() <= usual.max() / 100 and table.shows_errors(size)
 
-    def _learn_widely(self, point: Point, table: Table) -> bool:
+    def _learn(self, point: Point, table: Table | None, *, is_wide: bool = True) -> bool:
+        known, self._measured, self.is_constant = self._measured, point, table is None
+        if table is None:
+            return False
         precision, share = self.function.precision, table.share(self.size(point))
-        if share > 1e3 * precision:
+        if is_wide and share > 1e3 * precision:
             self._spacing = min(10 * table.spacing, WIDEST)
             if self.rows is not None:
                 # Pooled, since eight values leave a few of many rows' deviations far too low.
                 self.function.precision = min(4 * share, SINGLE_EPS)
-        return self._learn(point, table) or self.function.precision > precision
-
-    def _learn(self, point: Point, table: Table | None) -> bool:
-        known, self._measured, self.is_constant = self._measured, point, table is None
-        if table is None:
-            return False
         # Errors that only a wide table shows are the steps of rounded values. A table that crosses
         # few of those may miss them, so their level falls only as far as the values have.
         level, deviation, size = self.noise.level, table.deviation, self.size(point)
@@ -181,7 +157,7 @@ class Sampled:
         has_changed = self.noise.learn(deviation, size, self.function.precision)
         if has_changed and self.differences:
             self.differences.forget()
-        return has_changed
+        return has_changed or self.function.precision > precision
 
     def _tabulate(self, point: Point, spacing: float) -> Table | None:
         x, value = point.x, self.value(point)

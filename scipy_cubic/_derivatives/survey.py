@@ -215,6 +215,8 @@ class Surveyor:
                 10 * self._guess[which] >= self._ceiling[which]
             )
             growth = np.where(is_known, 1.0, growth)
+            # A shorter interval could only mistake noise for the end of a parabola that holds here.
+            wanted = np.where(lengths > 10 * h, np.fmax(wanted, h), wanted)
         wanted = np.where(is_finite, np.minimum(wanted, growth * h), h / 30)
         survey = Survey(
             intervals.copy(),

@@ -34,6 +34,8 @@ class Evidence:
     gradient_error, is_reliable
         The error that differences leave in the residual's norm, and whether they can locate a
         minimizer.
+    jaggedness
+        How far f is from a smooth shape nearby, where only wide differences show that.
     stationary, objection, runaway, cut_short_at, gain
         As in the judge's `Judgement`.
     """
@@ -43,6 +45,7 @@ class Evidence:
     is_hessian_checked: bool = False
     are_errors_measured: bool = False
     is_scale_checked: bool = False
+    jaggedness: float = 0.0
     slope: Slope | None = None
     shape: Shape | None = None
     stationary: Stationary | None = None

@@ -80,6 +80,11 @@ class Plan:
         run.second_order.follow_calibration()
         return self._steps(run)
 
+    def along_an_edge(self, last: Stage) -> Stage:
+        self._run.filterings = 0
+        smooth = self.smooth_again(last)
+        return self.nonsmooth(smooth) or smooth
+
     def _for_kinks(self) -> Point:
         """Return the current point, with the derivatives that suit a function with kinks."""
         functions, point = self._run.functions, self._run.state.point
@@ -94,6 +99,7 @@ class Plan:
         (Kind.SMOOTH, Finding.JAGGED): wide_stencils,
         (Kind.NONSMOOTH, Finding.JAGGED): wide_stencils,
         (Kind.FILTERING, Halt.FINISHED): smooth_again,
+        (Kind.FILTERING, Halt.BLOCKED): along_an_edge,
     }
 
 

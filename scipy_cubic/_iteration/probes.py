@@ -9,18 +9,22 @@ from collections.abc import Callable
 import numpy as np
 
 from .._derivatives.merit import Lagrangian
-from .._derivatives.noise import unexplained
+from .._derivatives.noise import sample_segment
 from .._derivatives.objective import Function
 from .._derivatives.point import Point
+from .._derivatives.rays import Ray
 from .._linalg.forms import Hessian
+from .._linalg.taylor import is_refuted
 from .._linalg.vectors import EPS, Array, dot, generic_direction, largest, norm
 from .._problem.status import PAUSES, Halt
 from .evidence import Shape, Slope
 from .log import found
-from .run import MOST_FILTERINGS, Run
+from .run import Run
 
 _WIDENING = 4.0
-_SLIGHT = 3e-3
+# Relative to the variables' sizes: a kink that the curvature outweighs within the first distance is
+# slight, and jumps are looked for within the second.
+_SLIGHT, _WIDE = 3e-3, 0.08
 
 
 def shape(run: Run, width: float = 0.0) -> Shape:
@@ -46,22 +50,24 @@ def is_kink_slight(run: Run) -> bool:
     return found("slight kink", far > 11 * near)
 
 
-def lies_among_jumps(run: Run) -> bool:
-    """Tell whether a minimizer is only that of one smooth piece of a jagged function.
+def jaggedness(run: Run) -> float:
+    """Return the size of any jumps around a minimizer, which is then only that of one piece.
 
     A fit's error bars end about where f has doubled, so the line is no longer than that.
     """
     state, objective, x = run.state, run.objective, run.state.point.x
     size, s = abs(state.point.f), (x - state.start.x) * (state.point.residual == state.point.g)
     is_asked = run.options.check_curvature and run.options.gtol is None and s.any()
-    if not (run.filterings == MOST_FILTERINGS and is_asked and state.noise < 1e-10 * size):
-        return False
-    s *= min(0.1 / largest(s / objective.scale.size(x)), state.longest_step / norm(s))
-    s *= min(1.0, np.sqrt(2 * size / np.abs(s @ run.second_order.factory(state.point).hessian.dot(s))))
-    deviation = change = 0.0
-    with objective.values.far_afield():
-        deviation, change = unexplained(objective.values.at_each, x - s, x + s, objective.box)
-    return found("among jumps", 1e3 * deviation > change and change < 10 * size)
+    if not (run.filterings and is_asked and state.noise < 1e-10 * size):
+        return 0.0
+    sizes, hessian = objective.scale.size(x), run.second_order.factory(state.point).hessian
+    s *= min(_WIDE / largest(s / sizes), state.longest_step / norm(s))
+    s *= min(1.0, np.sqrt(2 * size / np.abs(s @ hessian.dot(s))))
+    if largest(s / sizes) < _SLIGHT:
+        return 0.0
+    deviation, change, _ = sample_segment(objective.values.at_each, x - s, x + s, objective.box)
+    is_real = deviation > change / 1e3 + 10 * state.noise and change < 10 * size
+    return found("jaggedness", deviation if is_real else 0.0)
 
 
 def slope(run: Run) -> Slope:
@@ -160,7 +166,7 @@ def _turns_abruptly(function: Function, old: Point, new: Point) -> bool:
 
 
 def _inner_direction(function: Function, x: Array, lengths: Array) -> Array:
-    """Return a generic move of about these `lengths`, in the variables with room for it both ways."""
+    """Return a generic move of such `lengths`, in the variables with room for it both ways."""
     move = lengths * generic_direction(x.size)
     if (box := function.box) is not None:
         move[np.abs(move) > np.minimum(x - box.lower, box.upper - x)] = 0.0
@@ -197,22 +203,16 @@ def slope_of(
 
     # The odd and the even part of f minus its tangent. The odd part is the slope that the gradient
     # misses, and the even part is sᵀHs / 2.
-    def unexplained(s: Array) -> tuple[float, float]:
-        ahead = _above_tangent(function, point, s)
-        behind = _above_tangent(function, point, -s)
-        return (ahead - behind) / 2, (ahead + behind) / 2
-
-    odd, even = unexplained(step)
+    ahead, behind = (_above_tangent(function, point, s) for s in (step, -step))
+    odd, even = (ahead - behind) / 2, (ahead + behind) / 2
     noise = 100 * function.noise(point.f) + 3 * norm(jac_error * step)
     if hessian is not None and even < -noise - abs(odd) - abs(dot(point.g, step)):
-        is_parabola = abs(25 * unexplained(step / 5)[1] - even) < -0.1 * even
-        is_wrong = is_parabola and dot(step, hessian().dot(step)) > 0
+        is_wrong = dot(step, hessian().dot(step)) > 0 and is_refuted(
+            Ray(function, point, step / 2).curvature_claim(lambda x: hessian()), function.precision
+        )
     else:
-        # Coarsely rounded values may show no slope at all, and that contradicts nothing.
-        is_wrong = abs(odd) > abs(even) + noise and abs(odd + dot(point.g, step)) > abs(odd) / 100
-        # A true slope scales with the step. Noise and higher derivatives do not.
-        is_wrong = is_wrong and all(
-            abs(c * unexplained(step / c)[0] - odd) < 0.1 * abs(odd) for c in (5.0, 23.0)
+        is_wrong = abs(odd) > abs(even) + noise and is_refuted(
+            Ray(function, point, step).gradient_claim(), function.precision
         )
     if is_wrong:
         return Slope.CONTRADICTS

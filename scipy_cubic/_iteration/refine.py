@@ -34,10 +34,8 @@ def differences(run: Run, stage: Stage) -> bool:
     evidence.is_scale_checked = True
     run.update_noise()
     # Noise that is far above the value itself was measured where the function blows up.
-    if (
-        state.noise_level > 1e4 * abs(state.point.f) > 0
-        and not run.objective.sampled.noise.is_given
-    ):
+    is_gross = state.noise_level > max(1e4 * abs(state.point.f), 1e-9 * state.gain)
+    if is_gross and state.point.f and not run.objective.sampled.noise.is_given:
         evidence.is_reliable = False
     return has_changed
 

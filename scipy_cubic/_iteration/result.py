@@ -68,14 +68,16 @@ def make_result(run: Run, objective: Objective, weight: float, stop: Stop) -> Op
     state, box, message = run.state, objective.box, stop.message
     is_last = stop.status in (SUCCESS, CALLBACK, UNBOUNDED)
     point = state.point if is_last else state.best
+    jaggedness = state.evidence.jaggedness
+    noise, jac_precision = objective.noise(point.f), run.functions.jac_precision
     # This comes first, so that the counts include its calls.
     covariance = run.options.covariance and estimate_covariance(
         run.problem,
         point,
         stop.status,
         objective.scale(point.x),
-        objective.noise(point.f),
-        run.functions.jac_precision,
+        max(noise, 4 * jaggedness),
+        jac_precision,
     )
     result = describe(run, objective, point, weight)
     if covariance:
@@ -90,7 +92,7 @@ def make_result(run: Run, objective: Objective, weight: float, stop: Stop) -> Op
     if run.program is None:
         add_bounds(result, box)
     result.update(status=stop.status, success=stop.status == SUCCESS, message=message)
-    result["noise"] = state.noise_level
+    result["noise"] = max(state.noise_level, jaggedness)
     result["hessian_path"] = "constrained" if run.program else run.second_order.planner.path
     if run.program is None:
         _add_hessian(result, run)

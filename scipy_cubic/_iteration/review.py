@@ -15,7 +15,7 @@ from .judge.decision import judge
 from .judge.optimality import first_order_test
 from .log import logger
 from .progress import LAST_IDLE
-from .run import Run
+from .run import MOST_FILTERINGS, Run
 from .stages.base import Kind, Stage
 from .state import State
 
@@ -47,6 +47,7 @@ def review(run: Run, stage: Stage) -> Finding | Point:
         return Finding.FINAL
     if stage.kind is Kind.FILTERING:
         run.update_noise()
+        state.evidence.jaggedness = state.noise_level
         judgement = _ask_judge(run, stage)
         return _follow(run, stage, judgement) if judgement.lower is not None else Finding.FINAL
     finding = _examine(run, stage)
@@ -81,7 +82,9 @@ def _examine(run: Run, stage: Stage) -> Finding | Point:
         return Finding.RESUME
     if state.evidence.shape is Shape.KINK:
         return Finding.KINK
-    return Finding.JAGGED if probes.lies_among_jumps(run) else Finding.FINAL
+    state.evidence.jaggedness = probes.jaggedness(run)
+    is_news = state.evidence.jaggedness and run.filterings == MOST_FILTERINGS
+    return Finding.JAGGED if is_news else Finding.FINAL
 
 
 def _note_causes(run: Run) -> None:

@@ -141,7 +141,7 @@ class Run:
         state.jac_error, state.bias = self.errors.jac_error, self.errors.bias
         state.noise, precision = objective.noise(state.point.f), self.functions.precision
         state.least_xtol = precision**0.5 if objective.differences else 4 * precision
-        level, state.is_jagged = objective.sampled.noise.level, objective.sampled.noise.is_jagged
+        level = objective.sampled.noise.level
         is_rounding = level <= 1e3 * precision * max(abs(state.start.f), abs(state.point.f))
         state.noise_level = 0.0 if is_rounding and not objective.sampled.noise.is_given else level
 

@@ -26,8 +26,6 @@ class State:
     noise, noise_level
         The change of f at `point` that its errors may explain, and their standard deviation if
         they are more than rounding.
-    is_jagged
-        Whether that noise is of a kind that only wide differences show.
     jac_error, bias
         As `Errors` has them.
     least_xtol
@@ -55,7 +53,6 @@ class State:
     has_differences: bool = False
     noise: float = 0.0
     noise_level: float = 0.0
-    is_jagged: bool = False
     jac_error: float = 0.0
     bias: Array | None = None
     least_xtol: float = 4 * EPS

@@ -97,14 +97,15 @@ def _cut_short(state: State) -> Stop | None:
 
 def _success(state: State) -> Stop:
     message = f"Optimization terminated successfully: {_why_stationary(state)}."
-    if state.is_jagged:
-        message += (
-            f" fun is jagged by about {state.noise_level:.1e}, so it was fitted with wide "
-            "differences. If it calls an adaptive solver or reads a table, a tighter tolerance or "
-            "a finer grid would give a better answer."
-        )
+    if jaggedness := state.evidence.jaggedness:
+        message += f" fun is jagged by about {jaggedness:.1e}."
     elif state.noise_level:
         message += f" The noise level of fun is about {state.noise_level:.1e}."
+    if jaggedness or state.noise_level > 1e-8 * state.gain > 0:
+        message += (
+            " If fun calls an adaptive solver or reads a table, a tighter tolerance or a finer "
+            "grid would give a better answer."
+        )
     if state.jac_error:
         message += f" {_jac(state)} has an error of about {state.jac_error:.1e}."
     if count := state.evidence.cut_short_at:
@@ -135,9 +136,7 @@ def _why_stationary(state: State) -> str:
     if state.jac_error:
         return "no step can gain more than the error of jac hides"
     if state.noise_level:
-        return (
-            f"no step can gain more than the {'jaggedness' if state.is_jagged else 'noise'} in fun"
-        )
+        return "no step can gain more than the noise in fun"
     return f"{'the KKT residuals are' if has_rows else 'the gradient is'} at rounding level"
 
 

@@ -5,10 +5,12 @@ gives an exact zero, so no threshold is needed to find an entry.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .colouring import column_groups
+from .forms import absolute
 from .sieve import Supports, classes_hit, sieve_rows
 from .sparsity import Pattern, entry_limit, has_entries, pattern_of_entries, row_indices
 from .structure import Probe, unit_vectors
@@ -25,6 +27,16 @@ _DENSE_SHARE = 0.25
 # a kink or a jump, which says nothing about other points.
 _ALLOWANCE = 10.0
 _LARGEST_ALLOWED = 1e-2
+
+
+class Test(NamedTuple):
+    """A recovered `jacobian`, and the `slopes` that were measured along one more `direction`."""
+
+    jacobian: Any
+    direction: Array
+    slopes: Array
+    rtol: float
+    atol: Array | float = 0.0
 
 
 class JacobianDiscovery:
@@ -60,11 +72,15 @@ class JacobianDiscovery:
         else:
             self.search(np.ones(m, bool), probe, transposed)
 
-    def mend(self, mismatch: Array, probe: Probe, transposed: Probe | None = None) -> bool:
-        """Search the rows that failed a test, and return whether the pattern has changed.
+    def mend(self, test: Test, probe: Probe, transposed: Probe | None = None) -> bool:
+        """Search the rows that fail a `test`, and return whether the pattern has changed.
 
-        `mismatch` is each row's relative error in a random product, or zero if it passed.
+        A missing entry is read as a part of another one in its group. Along a direction that moves
+        the two variables by different amounts, the row's slope then comes out wrong.
         """
+        errors = np.abs(test.jacobian @ test.direction - test.slopes)
+        sizes = absolute(test.jacobian) @ np.abs(test.direction) + errors
+        mismatch = np.where(errors > test.atol + test.rtol * sizes, errors / sizes, 0.0)
         is_suspect = mismatch > self._allowed
         if not is_suspect.any():
             return False

@@ -32,7 +32,7 @@ class Halt(Enum):
     HANDOVER = auto()  # Constrained steps have failed, or may not go on.
     ESCAPED = auto()  # `review` has found a lower point, as beside a saddle point.
     RAN_AWAY = auto()  # x or f has grown so far that the problem may be unbounded.
-    BLOCKED = auto()  # The limits keep interior steps from lowering the violation.
+    BLOCKED = auto()  # The limits stop interior steps, or a wall or a kink stops wide stencils.
     FEASIBLE = auto()  # Restoration has reached its goal.
     LEAST_VIOLATION = auto()  # It has reached an infeasible local minimizer of the violation.
     # No stage can go on.

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._derivatives.rays import HessianAt, Ray, product
 from .._linalg.convert import NotFiniteError, as_hessian, checked_product
 from .._linalg.forms import Hessian, Products
+from .._linalg.taylor import Claim, Comparison, compare
 from .._linalg.vectors import EPS, Array, norm
 from .._problem import checks
 from .._problem.calls import UserFunction
-from ._claims import HessianAt, Ray
 from ._report import DerivativeReport, Finding
 from ._start import probe_scale, read_start
-from ._symmetry import product, symmetry_fault
-from ._taylor import Claim, Comparison, compare
+from ._symmetry import symmetry_fault
 
 _RANDOM_RAYS = 3
 # Up to this many variables, each is also tested alone, so that the wrong entry can be named.

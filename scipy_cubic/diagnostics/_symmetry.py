@@ -2,17 +2,13 @@
 
 import numpy as np
 
+from .._derivatives.rays import product
 from .._linalg.convert import asymmetry
-from .._linalg.forms import Explicit, Hessian
+from .._linalg.forms import Hessian
 from .._linalg.vectors import Array, dot, norm
 
 # Products that are themselves differences are asymmetric by about this much.
 _TOLERATED = 1e-4
-
-
-def product(hessian: Hessian, v: Array) -> Array:
-    """Multiply by all of a stored matrix, of which the solvers may read one triangle."""
-    return hessian.matrix @ v if isinstance(hessian, Explicit) else hessian.dot(v)
 
 
 def symmetry_fault(hessian: Hessian, u: Array, v: Array) -> str | None:

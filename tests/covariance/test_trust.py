@@ -7,7 +7,7 @@ import zlib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, minimize
 
 from scipy_cubic import arc, gradient_descent
 from scipy_cubic._covariance.estimate import estimate_covariance
@@ -209,3 +209,19 @@ def test_hess_inv_inverts_the_measured_matrix_and_not_the_one_that_steadied_the_
     result = fit(model, hess="2-point", options=options)
     assert_allclose(result.hess, matrix, rtol=1e-12)
     assert_allclose(result.hess_inv, np.linalg.inv(matrix), rtol=1e-3)
+
+
+@with_and_without_jac
+def test_a_redundant_variable_does_not_hide_at_a_row(has_jac):
+    model = Likelihood(lambda x: (x.sum() - 1) ** 2 / 2, lambda x: np.full(2, x.sum() - 1), [-1, 0])
+    found = fit(model, has_jac, constraints=LinearConstraint([1, 0], 0, np.inf)).covariance
+    assert not found.is_reliable
+
+
+def test_one_wrong_entry_of_jac_among_a_hundred():
+    factors = 1.0 + (np.arange(100) == 37)
+    model = Likelihood(lambda x: np.cosh(x - 1).sum(), lambda x: factors * np.sinh(x - 1), None)
+    assert "Check jac" in at(model, np.ones(100), True).reasons[0]
+    right = at(model._replace(jac=lambda x: np.sinh(x - 1)), np.ones(100), True)
+    assert right.is_reliable
+    assert_allclose(right.errors, 1, rtol=RTOL)

@@ -78,7 +78,8 @@ def test_mending_adds_entries_and_a_false_alarm_is_paid_for_once():
     first, later = scattered(50, 400, 3), scattered(50, 400, 1, seed=1)
     discovery, probe = JacobianDiscovery(first.shape), Counted(first + later)
     discovery.begin(Counted(first))
-    mismatch = np.full(50, 1e-4)
+    ones = np.ones(400)
+    mismatch = jacobian_discovery.Test(first, ones, first @ ones + 1e-4 * (abs(first) @ ones), 0.0)
     assert discovery.mend(mismatch, probe)
     assert not (discovery.pattern != (probe.matrix != 0)).nnz
     assert not discovery.mend(mismatch, probe)

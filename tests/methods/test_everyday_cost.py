@@ -68,3 +68,22 @@ def test_variables_that_rest_on_a_saddle_do_not_wait_for_the_others(bounds):
         options={"maxiter": 40, "max_trust_radius": 0.1},
     )
     assert result.status == 1 and np.count_nonzero(result.x[1:]) > 250
+
+
+def test_a_stiff_structure_with_jac_alone_is_as_quick_as_when_told_to_difference():
+    """Its energy is a difference of terms near 1, so its noise is far above the last digit of f."""
+    n = 600
+    strain = sparse.csr_array(n * (sparse.eye(n) - sparse.eye(n, k=-1)))
+
+    def energy(u):
+        stretch = 1 + strain @ u
+        with np.errstate(invalid="ignore"):
+            value = np.sum((stretch**2 - 1) / 2 - np.log(stretch)) / n - 1e-3 * u[-1]
+        return value, (stretch - 1 / stretch) @ strain / n - 1e-3 * (np.arange(n) == n - 1)
+
+    told, own = (
+        minimize(energy, np.zeros(n), jac=True, hess=h, method=arc) for h in ("2-point", None)
+    )
+    assert own.success and "has an error" not in own.message + told.message
+    assert own.x[-1] == pytest.approx((1e-3 + np.sqrt(1e-6 + 4)) / 2 - 1, rel=1e-6)
+    assert own.nfev <= 2 * told.nfev + 100

@@ -17,7 +17,7 @@ from scipy.optimize import lsq_linear
 
 from ..._derivatives.hessians import Measured
 from ..._derivatives.lines import Lines
-from ..._derivatives.noise import is_jagged
+from ..._derivatives.noise import sample_segment
 from ..._derivatives.point import Point
 from ..._linalg.vectors import Array, all_finite, norm
 from ..._problem.functions import Values
@@ -32,8 +32,8 @@ LARGEST_ORDER = 50
 _FIRST, _WIDEST, _NARROWEST = 0.2, 0.3, 1e-6
 # Empirical: the bend is divided by this once a step gains less than that part of it.
 _NARROWING = 8.0
-# Empirical: the misfit over the bend, for a quadratic that is exact, and for one that will do.
-_SMOOTH, _CLEAN = 1e-3, 0.3
+# Empirical: a quadratic whose misfit is this share of the bend shows the function to be smooth.
+_SMOOTH = 1e-3
 # Empirical: narrower stencils still find lower points for a while, once they meet the jaggedness.
 _MOST_ROUGH = 3
 
@@ -54,7 +54,7 @@ class _Lowest(Values):
 
 
 class FilteringSteps(Stage):
-    """Ends with `Halt.STALLED` at the jaggedness, and with `Halt.FINISHED` if it finds none.
+    """Halts as STALLED at the jaggedness, BLOCKED at a real edge, and FINISHED if f is smooth.
 
     Its vectors and matrices have entries for the `_axes` alone, which are not fixed.
     """
@@ -73,10 +73,12 @@ class FilteringSteps(Stage):
         self._hessian = np.full((self._axes.size,) * 2, math.nan)
         self._convex = np.diag((_FIRST * self._sizes(x)) ** -2.0)
         self._bend = 1.0
-        # The widest bend at which the quadratic would do, and the last misfit before a narrowing.
+        # The widest bend that the next stencil bore out, and the misfit at the last narrowing.
         self._clean_bend, self._misfit = 0.0, math.inf
-        # The misfits of the latest stencils, as far as all were rough.
+        # The misfits that have been shown to be jaggedness.
         self._rough: list[float] = []
+        # The step along which the last was largest, and whether f was a convex V along it.
+        self._across, self._is_kinked = np.zeros(x.size), False
         self._is_done, self._was_stationary = False, bool(run.state.evidence.stationary)
 
     def advance(self, point: Point) -> Outcome:
@@ -86,7 +88,7 @@ class FilteringSteps(Stage):
         while not self._is_done and lowest.point is point:
             # A stencil that is not finite, or that overflows, leaves this narrower shape behind.
             steps, self._convex = self._conjugate_steps(point.x), _NARROWING * self._convex
-            self._is_done = np.abs(steps / self._sizes(point.x)).max() < _NARROWEST
+            self._is_done = not np.abs(steps / self._sizes(point.x)).max() > _NARROWEST
             with self._objective.values.far_afield():
                 self._sample(point, steps, lowest)
         return self._conclude(point) if lowest.point is point else self._on_model(lowest.point)
@@ -112,9 +114,13 @@ class FilteringSteps(Stage):
         if math.isnan(misfit := norm(errors.ravel()) / len(steps)):
             self._bend, misfit = float(np.median(np.abs(matrix.diagonal()))) or 1.0, math.inf
         is_rough = self._clean_bend > 0 and misfit > min(self._bend, self._misfit / _NARROWING)
+        if misfit <= 100 * self._objective.noise(point.f):
+            is_rough, self._is_done = False, True
         if is_rough:
-            s = rows[np.unique(divmod(errors.argmax(), len(steps)))].sum(axis=0)
-            is_rough = is_jagged(lowest.at_each, x - s, x + s, self._box, misfit)
+            self._across = s = rows[np.unique(divmod(errors.argmax(), len(steps)))].sum(axis=0)
+            segment = sample_segment(lowest.at_each, x - s, x + s, self._box)
+            is_rough = segment.is_jagged(misfit)
+            self._is_kinked = segment.is_convex and misfit > self._bend / 4
         dual = np.linalg.inv(steps)
         if is_rough and misfit > self._bend:
             self._convex /= _NARROWING
@@ -125,14 +131,15 @@ class FilteringSteps(Stage):
             self._convex = half @ half.T
         self._search(point, dual @ slopes, lowest)
         if point.f - lowest.point.f < self._bend / _NARROWING:
+            if misfit < (bend := min(self._bend, matrix.diagonal().max())):
+                self._clean_bend = self._clean_bend or _NARROWING * bend
             self._narrow(misfit, is_rough=is_rough, has_moved=x is not self.origin.x)
 
     def _narrow(self, misfit: float, *, is_rough: bool, has_moved: bool) -> None:
-        if misfit < _CLEAN * self._bend:
-            self._clean_bend = self._clean_bend or self._bend
-        self._rough = [*self._rough, misfit] if is_rough else []
-        # At the origin, the steps for smooth functions would only fail as they did before.
-        is_smooth = (has_moved or self._was_stationary) and misfit < _SMOOTH * self._bend
+        self._rough += [misfit] if is_rough else []
+        # The steps for smooth functions get one more chance, but not where they have just failed.
+        may_return = self._run.filterings > 0 and (has_moved or self._was_stationary)
+        is_smooth = may_return and misfit < _SMOOTH * self._bend
         self._is_done |= is_smooth or len(self._rough) == _MOST_ROUGH
         self._bend, self._misfit = self._bend / _NARROWING, misfit
 
@@ -157,15 +164,32 @@ class FilteringSteps(Stage):
             f = farther
 
     def _conclude(self, point: Point) -> HaltAt:
-        """A jump that rivals the widest clean bend is a wall, which the other steps will name."""
         objective = self._objective
-        if len(self._rough) < _MOST_ROUGH or max(self._rough) > self._clean_bend:
-            return HaltAt(Halt.FINISHED, objective.renewed(point) or point)
+        if (is_smooth := len(self._rough) < _MOST_ROUGH) or self._is_at_an_edge(point):
+            halt = Halt.FINISHED if is_smooth else Halt.BLOCKED
+            return HaltAt(halt, objective.renewed(point) or point)
         # A second difference has about twice the error of a value.
         objective.sampled.noise.pin(max(self._rough) / 2)
         axes = np.eye(objective.n)[self._axes]
         self._run.second_order.use(Measured(axes.T @ self._convex @ axes))
         return HaltAt(Halt.STALLED, self._on_model(point))
+
+    def _is_at_an_edge(self, point: Point) -> bool:
+        """Tell a real wall or kink, which the other steps will name, from jaggedness.
+
+        Such an edge may be far higher than the parabola or than f, and has no others beside it.
+        """
+        x, s, size = point.x, self._across, max(self._rough)
+        if self._is_kinked or size > min(
+            self._clean_bend / 4, 10 * (abs(self.origin.f) + abs(point.f))
+        ):
+            return True
+        far = max(_FIRST / np.abs(s[self._axes] / self._sizes(x)).max(), 2.0)
+        sides = (
+            sample_segment(self._objective.values.at_each, x + each, x + far * each, self._box)
+            for each in (s, -s)
+        )
+        return not any(size / 300 < side.deviation < math.inf for side in sides)
 
     def _on_model(self, point: Point) -> Point:
         """Return `point` with the gradient of the quadratic."""

@@ -6,7 +6,7 @@ line search can step over one. A trust region would shrink to nothing at the fir
 
 import math
 
-import numpy as np
+from scipy.optimize import BFGS
 
 from ..._derivatives.point import Point
 from ..._linalg.vectors import Array, dot, norm
@@ -32,8 +32,11 @@ class NonsmoothSteps(Descending):
     def __init__(self, run: Run, origin: Point) -> None:
         super().__init__(run)
         self.origin = origin
+        # The estimate starts from the identity in these units.
         reach = run.objective.scale.reach(origin.x)
-        self._inverse = np.diag(reach * reach) * (0.1 / (norm(origin.residual * reach) or 1.0))
+        self._units = reach * math.sqrt(0.1 / (norm(origin.residual * reach) or 1.0))
+        self._inverse = BFGS(min_curvature=0.0, init_scale=1.0)
+        self._inverse.initialize(reach.size, "inv_hess")
 
     def advance(self, point: Point) -> Point | Halt:
         objective = self.objective
@@ -70,16 +73,14 @@ class NonsmoothSteps(Descending):
         self._halts.clear()
         s = new.x - old.x
         y = new.g - old.g
-        if (curvature := dot(s, y)) > 0:
-            image = self._inverse @ y / curvature
-            half = np.outer(s, (1 + dot(y, image)) / (2 * curvature) * s - image)
-            self._inverse += half + half.T
+        if dot(s, y) > 0:
+            self._inverse.update(s / self._units, y * self._units)
         self.progress.observe(math.inf, new.f, _LEAST_GAIN * min(abs(new.f), self.state.gain))
         return Halt.STALLED if self.progress.idle > s.size + 4 else None
 
     def _direction(self, point: Point) -> Array:
         """Return the quasi-Newton step with the variables that a bound holds fixed."""
-        direction = -self._inverse @ point.residual
+        direction = -self._units * self._inverse.dot(self._units * point.residual)
         box = self.objective.box
         if box is not None:
             direction[

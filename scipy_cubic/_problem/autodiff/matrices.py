@@ -6,14 +6,13 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ..._linalg.colouring import column_groups
 from ..._linalg.convert import refuse_if_too_large
 from ..._linalg.discovery import Discovery
-from ..._linalg.forms import absolute, with_entries
-from ..._linalg.jacobian_discovery import FEW_COLUMNS, JacobianDiscovery
+from ..._linalg.forms import with_entries
+from ..._linalg.jacobian_discovery import FEW_COLUMNS, JacobianDiscovery, Test
 from ..._linalg.sieve import sieve_products
 from ..._linalg.sparsity import only_rows, row_indices
 from ..._linalg.structure import Probe, dense_structure, unit_vectors
@@ -64,9 +63,11 @@ class Jacobians:
     def at(self, x: Array) -> Any:
         forward, reverse = self._probes(x)
         while self._discovery is not None:
-            matrix, mismatch = self._recover(forward, reverse)
-            if not (all_finite(matrix.data) and self._discovery.mend(mismatch, forward, reverse)):
-                return matrix
+            test = self._recover(forward, reverse)
+            if not (
+                all_finite(test.jacobian.data) and self._discovery.mend(test, forward, reverse)
+            ):
+                return test.jacobian
             self._regroup()
         m, n = self._shape
         what = f"The dense Jacobian of {self._model.name}"
@@ -97,8 +98,8 @@ class Jacobians:
         self._entries_by_group = np.split(np.argsort(owners, kind="stable"), ends[:-1])
         self._rows = row_indices(pattern)
 
-    def _recover(self, forward: Probe, reverse: Probe) -> tuple[sparse.csr_array, Array]:
-        """Return the matrix, and the relative error of each row that fails in a further product."""
+    def _recover(self, forward: Probe, reverse: Probe) -> Test:
+        """Return the matrix, with one further product."""
         (m, n) = self._shape
         pattern = self._pattern
         test = generic_direction(n)
@@ -112,10 +113,7 @@ class Jacobians:
         for row, answer in zip(self._long_rows, rows, strict=True):
             part = slice(pattern.indptr[row], pattern.indptr[row + 1])
             entries[part] = answer[pattern.indices[part]]
-        matrix = with_entries(pattern, entries)
-        errors = np.abs(matrix @ test - next(answers))
-        sizes = absolute(matrix) @ np.abs(test) + errors
-        return matrix, np.where(errors > self._tolerance * sizes, errors / sizes, 0.0)
+        return Test(with_entries(pattern, entries), test, next(answers), self._tolerance)
 
 
 class Hessians:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._linalg.vectors import TINY, Array
+from .vectors import TINY, Array
 
 # With a whole ratio, values that are whole numbers of rounding units could seem to settle.
 _RATIO = math.pi
@@ -59,14 +59,23 @@ class Comparison(NamedTuple):
     measured: float
 
 
-def compare(claim: Claim, floor: float, rtol: float, precision: Callable[[], float]) -> Comparison:
+def is_refuted(claim: Claim, precision: float) -> bool:
+    """Confirm a suspicion that arose at the step t = 1, by a few quotients from there down."""
+    return compare(claim, 0.0, 0.01, lambda: precision, _RATIO ** -np.arange(5.0)).is_wrong
+
+
+def compare(
+    claim: Claim, floor: float, rtol: float, precision: Callable[[], float], ladder: Array = _STEPS
+) -> Comparison:
     """Test `claim` to `rtol`, relative to its entries or to `floor` if that is larger.
 
     `precision` is asked for late, since the values themselves may be what shows it.
     """
     claimed = claim.value(0.0)
-    quotients = _quotients(claim, claimed, rtol * np.maximum(np.abs(claimed), floor), precision)
-    steps = _STEPS[: len(quotients), None]
+    quotients = _quotients(
+        claim, claimed, rtol * np.maximum(np.abs(claimed), floor), precision, ladder
+    )
+    steps = ladder[: len(quotients), None]
     entries = np.arange(claimed.size)
     # A window is `_WINDOW` extrapolated quotients in a row, less the claim. Its gap is its last
     # entry, and its spread is its range.
@@ -110,11 +119,11 @@ def compare(claim: Claim, floor: float, rtol: float, precision: Callable[[], flo
 
 
 def _quotients(
-    claim: Claim, claimed: Array, tolerance: Array, precision: Callable[[], float]
+    claim: Claim, claimed: Array, tolerance: Array, precision: Callable[[], float], ladder: Array
 ) -> Array:
     """Return a row for each step, until the quotients agree with the claim or x cannot move."""
     rows: list[Array] = []
-    for step in _STEPS.tolist():
+    for step in ladder.tolist():
         rows.append(claim.quotient(step))
         if len(rows) > _WINDOW:
             latest = _extrapolated(np.array(rows[-_WINDOW - 1 :]))

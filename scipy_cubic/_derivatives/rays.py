@@ -5,20 +5,24 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._derivatives.objective import Objective
-from .._derivatives.point import Point
-from .._linalg.forms import Hessian
+from .._linalg.forms import Explicit, Hessian
+from .._linalg.taylor import Claim
 from .._linalg.vectors import Array, dot
-from ._symmetry import product
-from ._taylor import Claim
+from .objective import Function
+from .point import Point
 
 HessianAt = Callable[[Array], Hessian]
+
+
+def product(hessian: Hessian, v: Array) -> Array:
+    """Multiply by all of a stored matrix, of which the solvers may read one triangle."""
+    return hessian.matrix @ v if isinstance(hessian, Explicit) else hessian.dot(v)
 
 
 class Ray:
     """The points ``x + t d``, which stay in the bounds for ``0 <= t <= 1``."""
 
-    def __init__(self, objective: Objective, point: Point, direction: Array) -> None:
+    def __init__(self, objective: Function, point: Point, direction: Array) -> None:
         self._objective = objective
         self._point = point
         self.direction = direction
