@@ -134,7 +134,8 @@ class Sampled:
         usual = size + self.size(start) + self.function.limit_sizes
         changes = np.abs(table.middle - self.value(point))
         # Values that do not change at all are rounded more coarsely than this table can show.
-        return table.rate.any() and changes.max() <= usual.max() / 100 and table.shows_errors(size)
+        is_near = bool(table.rate.any() and changes.max() <= usual.max() / 100)
+        return is_near and table.shows_errors(size)
 
     def _learn(self, point: Point, table: Table | None, *, is_wide: bool = True) -> bool:
         known, self._measured, self.is_constant = self._measured, point, table is None

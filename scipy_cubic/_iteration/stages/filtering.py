@@ -34,6 +34,8 @@ _FIRST, _WIDEST, _NARROWEST = 0.2, 0.3, 1e-6
 _NARROWING = 8.0
 # Empirical: a quadratic whose misfit is this share of the bend shows the function to be smooth.
 _SMOOTH = 1e-3
+# Empirical: a kink whose misfit is below this share of the widest bend is one of a table's many.
+_SLIGHT = 1e-5
 # Empirical: narrower stencils still find lower points for a while, once they meet the jaggedness.
 _MOST_ROUGH = 3
 
