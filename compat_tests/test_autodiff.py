@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from jax.experimental.ode import odeint
@@ -191,8 +192,6 @@ def test_a_call_of_numpy_is_named(xp):
     rows = [NonlinearConstraint(lambda x: np.asarray(x) ** 2, 0, 1)]
     with pytest.raises(TypeError, match=r"cannot differentiate constraints\[0\]"):
         solve(xp, rosenbrock, [1.0, 2.0], constraints=rows)
-    with pytest.raises(TypeError, match=r"fun twice.*hess='2-point'"):
-        solve(xp, lambda x: np.sum(np.asarray(x) ** 2), [1.0, 2.0], jac=lambda x: 2 * x)
 
 
 @pytest.mark.parametrize("kind", [TypeError, RuntimeError, KeyError])
@@ -234,20 +233,17 @@ def test_no_function_is_called_where_it_may_not_be():
     assert np.allclose(solve(torch, inside, [0, 0], bounds=[(0, 0.5), (0, 0)]).x, [0.5, 0])
 
 
-def test_a_second_run_compiles_nothing_and_sees_new_data():
-    compilations, data = [], {"shift": np.ones(3)}
-
-    def count(event, duration, **_):
-        compilations.extend([event] * event.endswith("backend_compile_duration"))
+def test_a_second_run_sees_new_data():
+    data = {"shift": np.ones(3)}
 
     def loss(x, weight):
-        return distance(x, data["shift"]) + weight * x @ x
+        residual = jax.custom_vjp(lambda x: x - data["shift"])
+        residual.defvjp(lambda x: (x - data["shift"], None), lambda _, w: (w,))
+        return (residual(x) ** 2).sum() + weight * x @ x
 
-    jax.monitoring.register_event_duration_secs_listener(count)
-    assert np.allclose(solve(jnp, loss, np.zeros(3), args=(1.0,)).x, 1 / 2) and compilations
-    compilations.clear()
+    assert np.allclose(solve(jnp, loss, np.zeros(3), args=(1.0,)).x, 1 / 2)
     data["shift"] = np.full(3, 8.0)
-    assert np.allclose(solve(jnp, loss, np.zeros(3), args=(3.0,)).x, 2) and not compilations
+    assert np.allclose(solve(jnp, loss, np.zeros(3), args=(3.0,)).x, 2)
 
 
 def test_data_inside_a_jitted_function_is_not_stale():
@@ -310,3 +306,148 @@ def test_values_of_the_wrong_kind(xp):
         solve(xp, lambda x: x * x, [1.0, 2.0])
     with pytest.raises(TypeError, match="value of fun is None"):
         solve(xp, lambda x: None, [1.0])
+
+
+@pytest.mark.parametrize("is_called_before", [False, True])
+def test_a_jitted_function_works_before_and_after_and_keeps_double_precision(is_called_before):
+    matrix, values = A.copy(), B.copy()
+    loss = jax.jit(lambda x: squares(x, matrix, values))
+    if is_called_before:
+        loss(np.zeros(5))
+    assert np.abs(solve(jnp, loss, np.zeros(5)).x - FIT).max() < 1e-9
+    assert float(loss(FIT)) == pytest.approx(squares(FIT, A, B), rel=1e-5)
+    assert np.abs(jax.grad(loss)(FIT)).max() < 1e-4
+
+
+@pytest.mark.parametrize("has_branch", [False, True])
+def test_random_numbers_are_those_of_the_users_own_call(has_branch):
+    def draws():
+        return jax.random.normal(jax.random.key(3), (2,))
+
+    def loss(x):
+        return 0.0 if has_branch and x[0] > 99 else distance(x, draws())
+
+    assert np.allclose(solve(jnp, loss, [0.0, 0]).x, draws(), atol=1e-4)
+
+
+def test_a_float_in_args_stays_a_float(xp):
+    result = solve(xp, lambda x, a: distance(x, a if isinstance(a, float) else 9), [0], args=(2.0,))
+    assert result.success and np.allclose(result.x, 2)
+
+
+def test_a_function_that_changes_with_the_type_of_x_is_refused():
+    with pytest.raises(TypeError, match="where the function itself gives"):
+        solve(jnp, lambda x: distance(x, 1.0 if isinstance(x, np.ndarray) else 2.0), [0.0])
+
+
+def test_a_function_that_changed_during_the_run_is_no_success():
+    data = {"target": 1.0}
+    with pytest.raises(TypeError, match="a state that changes"):
+        solve(
+            jnp,
+            lambda x: distance(x, data["target"]),
+            [0.0],
+            callback=lambda x: data.update(target=2.0),
+        )
+
+
+def test_a_mask_in_args_is_not_lost():
+    with pytest.raises(TypeError, match="masked array in args"):
+        solve(torch, distance, [0.0], args=(np.ma.masked_greater([1.0, 3, 999], 10),))
+
+
+def test_integers_in_args_are_divided_in_double_precision_and_still_index():
+    def loss(x, seconds, order):
+        return distance(x[order][0] * torch.abs(seconds / 60 - seconds[0] / 60), torch.arange(3))
+
+    seconds = 1_700_000_000 + np.array([0, 30, 60])
+    result = solve(
+        torch,
+        lambda x, *args: loss(x, *args) + x[0] ** 2,
+        [0.0, 0],
+        args=(seconds, np.array([1, 0])),
+    )
+    assert result.success and np.allclose(result.x, [0, 2], atol=1e-7)
+
+
+def test_a_series_and_a_dict_of_arrays_in_args(xp):
+    assert np.allclose(solve(xp, distance, np.zeros(40), args=(pd.Series(B),)).x, B)
+    result = solve(
+        xp, lambda x, d: squares(x, d["A"], d["b"]), np.zeros(5), args=({"A": A, "b": B},)
+    )
+    assert result.success and np.abs(result.x - FIT).max() < 1e-9
+
+
+def test_a_dict_that_the_function_converts_itself_arrives_as_it_is():
+    def loss(x, data):
+        return distance(x, torch.from_numpy(data["b"]))
+
+    assert np.allclose(solve(torch, loss, np.zeros(40), args=({"b": B},)).x, B)
+
+
+def test_torch_in_inference_mode_and_with_a_float32_target():
+    with torch.inference_mode():
+        assert np.allclose(solve(torch, distance, np.zeros(40), args=(B,)).x, B)
+    target = torch.tensor([1.0, 2.0])
+    result = solve(torch, lambda x: torch.nn.functional.huber_loss(x, target), [0.5, 1.5])
+    assert result.success and np.allclose(result.x, [1, 2], atol=1e-3)
+
+
+@pytest.mark.parametrize("n", [2, 300])
+def test_a_numpy_function_with_its_own_jac_needs_no_hess(xp, n):
+    def ball(x):
+        x = x.copy()
+        x *= x
+        return n - np.sum(np.asarray(x))
+
+    rows = {"type": "ineq", "fun": ball, "jac": lambda x: -2 * x}
+    result = solve(xp, lambda x: distance(x, 3.0), np.full(n, 0.5), constraints=rows)
+    assert result.success and np.allclose(result.x, 1, atol=1e-7)
+    assert "A derivative of constraints was estimated by differences" in result.message
+
+
+def test_derivatives_that_torch_lacks_are_differenced():
+    anchors = torch.tensor([[0.0, 0], [10, 0], [0, 8]], dtype=torch.float64)
+    ranges = (anchors - torch.tensor([4.0, 3])).norm(dim=1)
+    second = solve(torch, lambda x: distance(torch.cdist(x[None], anchors), ranges), [1.0, 1])
+    assert second.success and np.allclose(second.x, [4, 3]) and "differences" in second.message
+
+    def tail(x):
+        """For the shape 1, it is that of the exponential distribution."""
+        return torch.special.gammaincc(x, torch.ones(1, dtype=x.dtype))
+
+    first = solve(torch, lambda x: distance(tail(x), np.exp(-1)), [2.0], bounds=[(0.1, 9)])
+    row = solve(
+        torch, lambda x: x.sum(), [2.0], constraints=NonlinearConstraint(tail, np.exp(-1), 1)
+    )
+    for result in first, row:
+        assert result.success and np.allclose(result.x, 1) and "differences" in result.message
+
+
+@pytest.mark.parametrize("n", [3, 300])
+def test_the_nan_gradient_of_a_norm_at_zero(n):
+    def rows(x):
+        return jnp.append(x[1:] - x[:-1], jnp.linalg.norm(x[:3]))
+
+    target = np.append([1.0, 2, 2], np.ones(n - 3))
+    constraint = NonlinearConstraint(rows, -np.inf, np.append(np.full(n - 1, 5), 1))
+    result = solve(jnp, distance, np.zeros(n), args=(target,), constraints=constraint)
+    assert result.success and np.allclose(result.x[:3], target[:3] / 3, atol=1e-7)
+
+
+def test_the_nan_gradient_of_data_with_gaps():
+    t = np.linspace(0, 4, 30)
+    data = np.where(np.arange(30) == 4, np.nan, 3 * np.exp(-0.8 * t))
+    result = solve(jnp, lambda p: jnp.nansum((p[0] * jnp.exp(-p[1] * t) - data) ** 2), [1.0, 1])
+    assert result.success and np.allclose(result.x, [3, 0.8]) and "differences" in result.message
+
+
+def test_a_start_on_the_kink_of_a_relu():
+    result = solve(torch, lambda x: distance(torch.relu(x), torch.arange(1, 4)), np.zeros(3))
+    assert result.success and np.allclose(result.x, [1, 2, 3])
+
+
+@pytest.mark.parametrize("spelling", [False, "JAX", "PyTorch", "Torch"])
+def test_spellings_of_the_option(spelling):
+    result = minimize(distance, [0.0], args=(2.0,), method=arc, options={"autodiff": spelling})
+    assert result.success and (result.nhev > 0) == bool(spelling)

@@ -1,6 +1,7 @@
 """What ``result.covariance`` holds. Pickles name this module, so the class must stay here."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,12 @@ class Covariance:
         correlation = np.clip(self.matrix / np.outer(divisors, divisors), -1.0, 1.0)
         np.fill_diagonal(correlation, divisors / divisors)
         return correlation
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.matrix, dtype)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.matrix[index]
 
     def __repr__(self) -> str:
         notes = dict.fromkeys(self.at_bound, "at a bound")

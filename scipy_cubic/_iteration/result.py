@@ -89,6 +89,11 @@ def make_result(run: Run, objective: Objective, weight: float, stop: Stop) -> Op
         result["jac_scheme"] = derivative.scheme
         if box is not None:
             result["jac"][box.is_fixed] = np.nan  # No difference fits between equal bounds.
+    if (adapter := run.problem.adapter) and adapter.differenced:
+        names = " and ".join(adapter.differenced)
+        message += (
+            f" A derivative of {names} was estimated by differences, since autodiff gave none."
+        )
     if run.program is None:
         add_bounds(result, box)
     result.update(status=stop.status, success=stop.status == SUCCESS, message=message)

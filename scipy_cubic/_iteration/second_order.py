@@ -12,7 +12,7 @@ from .._derivatives.hessians import Source
 from .._derivatives.objective import Function
 from .._derivatives.point import Point
 from .._derivatives.sources import own_approximation
-from .._linalg.convert import NotFiniteError, SuppliedNotFiniteError, as_hessian
+from .._linalg.convert import NoHessianError, NotFiniteError, SuppliedNotFiniteError, as_hessian
 from .._linalg.forms import Explicit
 from .._linalg.kkt import KKT
 from .._linalg.metric import EUCLIDEAN, as_metric
@@ -232,7 +232,10 @@ class SecondOrder:
         """Carry on after a matrix or a product that is not finite, unless it keeps coming."""
         self._recoveries += 1
         self._point = None
-        if isinstance(error, SuppliedNotFiniteError):
+        if isinstance(error, NoHessianError) and self._problem.adapter:
+            self._problem.adapter.differenced[error.name] = None
+            self._replace_source(None)
+        elif isinstance(error, SuppliedNotFiniteError):
             self._replace_source("holds NaN or infinity")
         else:
             self.source.retreat()
@@ -254,11 +257,12 @@ class SecondOrder:
             self._replace_source(fault)
         return fault is not None
 
-    def _replace_source(self, fault: str) -> None:
-        checks.warn(
-            f"The Hessian {self.source.owner} {fault}. The run goes on with its own approximation. "
-            "scipy_cubic.diagnostics.check_derivatives tests the derivatives."
-        )
+    def _replace_source(self, fault: str | None) -> None:
+        if fault:
+            checks.warn(
+                f"The Hessian {self.source.owner} {fault}. The run goes on with its own "
+                "approximation. scipy_cubic.diagnostics.check_derivatives tests the derivatives."
+            )
         options = self._problem.options
         self.use(self.source.without_supplied() or own_approximation(self._objective, options))
         # A user who gave a Hessian may have set maxiter to suit Newton's method. So the replacement

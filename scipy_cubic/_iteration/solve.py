@@ -1,6 +1,7 @@
 """One call of a method: builds the parts of the run, drives it to its end, and reports."""
 
 import math
+from contextlib import closing, nullcontext
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -37,7 +38,8 @@ def solve(problem: Problem, steps: MakeStage, variant: Variant | None = None) ->
         source = LagrangianHessian(program, source, rng)
     run = Run(problem, objective, SecondOrder(problem, objective, source, rng), program)
     monitor = Monitor(run, objective)
-    with problem.caller, np.errstate(all="ignore"):
+    adapter = closing(problem.adapter) if problem.adapter else nullcontext()
+    with problem.caller, adapter, np.errstate(all="ignore"):
         try:
             _start(run)
             driver = Driver(run, make_plan(run, steps, variant or Variant()))
@@ -51,6 +53,8 @@ def solve(problem: Problem, steps: MakeStage, variant: Variant | None = None) ->
                 raise
             run.state.halt, run.state.detail = interruption.halt, interruption.detail
             stop = verdict(run.state)
+        if problem.adapter and stop.status == SUCCESS:
+            problem.adapter.verify(run.state.point.x)
         logger.debug("status %d: %s", *stop)
         result = make_result(run, objective, run.weight, stop)
     result.update(monitor.kept())

@@ -1,5 +1,10 @@
 """CHOLMOD through scikit-sparse, whose interface changed between 0.4 and 0.5."""
 
+import ctypes
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,6 +13,8 @@ from scipy.sparse.linalg import splu
 
 from .ldl import as_csc
 from .vectors import EPS, Array, LinearMap, all_finite
+
+_PRINTER_LOCK = threading.Lock()
 
 
 def _module() -> Any:
@@ -24,6 +31,34 @@ def is_available() -> bool:
 
 def _is_05(cholmod: Any) -> bool:
     return hasattr(cholmod, "CholeskyFactor")
+
+
+@cache
+def _printer() -> tuple[Any, Any] | None:
+    """Return SuiteSparse's functions to get and to set its printf, where they can be found."""
+    try:
+        library = ctypes.CDLL(_module().__file__)
+        get, put = (
+            library.SuiteSparse_config_printf_func_get,
+            library.SuiteSparse_config_printf_func_set,
+        )
+    except (OSError, AttributeError):
+        return None
+    get.restype, put.argtypes = ctypes.c_void_p, [ctypes.c_void_p]
+    return get, put
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """Keep CHOLMOD from printing that a matrix is indefinite, for which 0.5 has no setting."""
+    get, put = _printer() or (lambda: None, lambda function: None)
+    with _PRINTER_LOCK:
+        usual = get()
+        put(None)
+        try:
+            yield
+        finally:
+            put(usual)
 
 
 class Cholmod:
@@ -52,6 +87,7 @@ class Cholmod:
         self._factor.cholesky_inplace(matrix, beta=shift)
         return self._factor.solve_A
 
+    @_silenced()
     def _factorize_05(self, matrix: sparse.csc_matrix, shift: float) -> LinearMap | None:
         # Its solve warns if the pivots' ratio is below n eps. With a unit diagonal that means
         # singular to rounding level, whatever the units, and such a factor is not offered.
@@ -97,6 +133,7 @@ class CholmodLDL:
         self._factor.cholesky_inplace(self._matrix)
         return self._factor.solve_A, self._factor.D()
 
+    @_silenced()
     def _factorize_05(self) -> tuple[LinearMap, Array] | None:
         matrix = sparse.csc_array(self._matrix)
         if self._factor is None:

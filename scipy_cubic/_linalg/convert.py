@@ -32,6 +32,10 @@ class SuppliedNotFiniteError(NotFiniteError):
     """The same, for a Hessian that the user's function returned."""
 
 
+class NoHessianError(SuppliedNotFiniteError):
+    """An autodiff library cannot give the Hessian of the function `name`, or gives NaN."""
+
+
 Fault = type[NotFiniteError]
 
 

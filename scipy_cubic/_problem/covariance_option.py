@@ -32,11 +32,11 @@ class Statistic:
 
 def read_statistic(value: Any, name: str) -> Statistic | None:
     match value:
-        case bool() | np.bool_():
+        case bool() | np.bool_() | int() | np.integer() if value in (0, 1):
             return Statistic(1.0) if value else None
-        case str("chi2"):
+        case str() if value.lower() == "chi2":
             return Statistic(2.0)
-        case (str("rss"), count):
+        case (str() as kind, count) if kind.lower() == "rss":
             return Statistic(2.0, checks.positive_integer(count, f"The count in {name}"))
     raise ValueError(
         f"{name} is {value!r}; True (for a negative log-likelihood), 'chi2', "

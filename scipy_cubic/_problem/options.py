@@ -15,6 +15,7 @@ from .covariance_option import Statistic, read_statistic
 
 # The default xtol, where the derivatives allow it.
 XTOL = 1e-10
+_LIBRARIES = "jax", "torch"
 SCHEMES = ("2-point", "3-point", "cs")
 # What `for_shgo` passes for initial_trust_radius, since methods without a radius ignore this name.
 SUGGESTED_RADIUS = "suggested_trust_radius"
@@ -84,6 +85,13 @@ def _curvature_effort(value: Any, name: str) -> Effort | None:
     return Effort(products, products)
 
 
+def _library(value: Any, name: str) -> str | None:
+    if value is False:
+        return None
+    spelling = value.lower().removeprefix("py") if isinstance(value, str) else value
+    return checks.choice(spelling if spelling in _LIBRARIES else value, name, _LIBRARIES)
+
+
 def _workers(value: Any, name: str) -> Any:
     if callable(value) or (isinstance(value, int | np.integer) and (value > 0 or value == -1)):
         return value
@@ -126,7 +134,7 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "subproblem": lambda value, name: checks.choice(value, name, SOLVER_NAMES),
     "jac_scheme": lambda value, name: checks.choice(value, name, SCHEMES),
     "covariance": read_statistic,
-    "autodiff": lambda value, name: checks.choice(value, name, ("jax", "torch")),
+    "autodiff": _library,
     "workers": _workers,
     "rng": _seed,
     "initial_trust_radius": checks.positive,

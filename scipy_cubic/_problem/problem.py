@@ -32,6 +32,8 @@ class Problem:
         At most one is set. `hess` is a function, a scheme or a `HessianUpdateStrategy`.
     projection
         The feasible set, if a method takes it in that form instead of a box.
+    adapter
+        What stands between the run and the user's functions, with the option `autodiff`.
     """
 
     x0: Array
@@ -44,6 +46,7 @@ class Problem:
     caller: Caller
     callback: Callback | None
     projection: Projection | None = None
+    adapter: Adapter | None = None
 
     @property
     def kept(self) -> KeptRows | None:
@@ -111,6 +114,7 @@ def read_problem(
         options,
         caller,
         read_callback(callback, caller),
+        adapter=adapter,
     )
     if adapter is not None:
         # A method sets the projection later, so the answer has to wait until the run asks.

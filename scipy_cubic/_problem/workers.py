@@ -52,6 +52,8 @@ def _serve(connection: Any, tasks: list[Task], parents_ends: list[Any]) -> None:
     # The program's handlers are meant for its own process, which also sees to an interrupt.
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # This process is a daemon so that it ends with its parent. Its function may still start others.
+    multiprocessing.current_process().daemon = False
     # While a forked copy of the parent's end is open, nothing shows that the parent has died.
     for end in parents_ends:
         end.close()
@@ -85,6 +87,8 @@ class Processes:
         """Return as many of the first values as can be had. A call takes about `seconds`."""
         if not (self._is_given_up or _CAN_FORK or _can_pickle(task)):
             self._give_up("A function cannot be pickled, which processes need on this system.")
+        if not self._is_given_up and multiprocessing.current_process().daemon:
+            self._give_up("This process is the worker of a pool, and may start no others.")
         if self._is_given_up:
             return []
         size = -(-len(batch) // (_CHUNKS_PER_PROCESS * self._count))

@@ -109,7 +109,7 @@ def _new_axes() -> "Axes":
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError(
-            "plot_convergence needs Matplotlib, which is the plot extra: "
-            "pip install 'scipy-cubic[plot]'."
+            "plot_convergence needs Matplotlib. Install it with `pip install matplotlib`, or with "
+            "`pip install '.[plot]'` in the project's folder."
         ) from error
     return pyplot.subplots(layout="constrained")[1]

@@ -224,3 +224,14 @@ def test_95_percent_intervals_cover_the_truth_at_that_rate(is_constrained):
     rates = np.mean(np.abs(scores) < stats.norm.ppf(0.975), axis=0)
     assert_allclose(rates, 0.95, atol=3 * np.sqrt(0.95 * 0.05 / trials))
     assert_allclose(np.std(scores, axis=0), 1, atol=3 / np.sqrt(2 * trials))
+
+
+def test_ordinary_spellings_and_use_as_a_matrix():
+    def errors(value):
+        return fit(LOGIT, options={"covariance": value}).get("covariance")
+
+    assert errors(0) is None
+    found = errors(1)
+    assert_allclose(np.diag(found), LOGIT.errors(ESTIMATE) ** 2, rtol=RTOL)
+    assert found[0, 1] == found.matrix[0, 1]
+    assert_allclose(np.asarray(errors("Chi2")), 2 * found.matrix, rtol=RTOL)

@@ -168,3 +168,14 @@ def test_zero_products_turn_the_check_of_curvature_off():
         for count in (0, 5)
     ]
     assert values == [1, -1]
+
+
+def test_a_callback_may_be_annotated_with_a_name_that_is_not_imported():
+    """From Python 3.14 such an annotation is legal without quotes, and is evaluated on demand."""
+    annotation = "Missing" if sys.version_info >= (3, 14) else '"Missing"'
+    names = {"seen": []}
+    exec(
+        f"def callback(intermediate_result: {annotation}): seen.append(intermediate_result)", names
+    )
+    result = minimize(rosen, [0.0, 0], method=arc, callback=names["callback"])
+    assert len(names["seen"]) == result.nit and "fun" in names["seen"][0]

@@ -104,3 +104,24 @@ def test_a_run_outlives_a_process_that_dies():
     with pytest.warns(OptimizeWarning, match="died"):
         result = solve(in_workers(lambda: os._exit(1)), maxiter=2)
     assert np.array_equal(result.x, solve(rosen, maxiter=2, workers=1).x)
+
+
+def nested_run(_):
+    with pytest.warns(OptimizeWarning, match="worker of a pool"):
+        return solve(rosen).x
+
+
+def test_a_run_in_a_pools_worker_goes_on_without_workers():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        np.testing.assert_allclose(pool.map(nested_run, [0])[0], 1, rtol=1e-6)
+
+
+def test_a_function_may_start_processes_of_its_own():
+    def fun(x):
+        child = multiprocessing.get_context("fork").Process(target=int)
+        child.start()
+        child.join()
+        return np.sum((x[0] - 1) ** 2)
+
+    result = minimize(fun, [0.0], method=arc, options={"workers": 2})
+    assert result.success and result.x[0] == pytest.approx(1)

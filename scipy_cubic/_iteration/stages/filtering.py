@@ -182,9 +182,9 @@ class FilteringSteps(Stage):
         Such an edge may be far higher than the parabola or than f, and has no others beside it.
         """
         x, s, size = point.x, self._across, max(self._rough)
-        if self._is_kinked or size > min(
-            self._clean_bend / 4, 10 * (abs(self.origin.f) + abs(point.f))
-        ):
+        if self._is_kinked and size > _SLIGHT * self._clean_bend:
+            return True
+        if size > min(self._clean_bend / 4, 10 * (abs(self.origin.f) + abs(point.f))):
             return True
         far = max(_FIRST / np.abs(s[self._axes] / self._sizes(x)).max(), 2.0)
         sides = (

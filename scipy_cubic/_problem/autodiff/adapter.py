@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import NonlinearConstraint
 
 from ..._linalg.vectors import Array, all_finite
@@ -12,10 +13,9 @@ from .. import checks
 from ..box import Box
 from ..calls import Caller
 from ..constraints import read_dict
-from .cut_graph import require_whole_graph
 from .matrices import MOST_PRODUCTS, Hessians, Jacobians
 from .model import Model
-from .nearby import generic_point, short_move
+from .probes import differenced, generic_point, require_whole_graph, short_move
 
 _ONE = np.ones(1)
 
@@ -27,6 +27,8 @@ class Adapter:
     ----------
     may_probe_objective
         Tells whether `fun` may be called anywhere in the box, as the constraints always may.
+    differenced
+        The names of the functions with a derivative that the library could not give.
     """
 
     def __init__(
@@ -38,14 +40,29 @@ class Adapter:
         self.caller = caller
         self.may_discover = may_discover
         self.may_probe_objective: Callable[[], bool] = lambda: True
+        self.differenced: dict[str, None] = {}
+        self._models: list[Model] = []
+
+    def verify(self, x: Array) -> None:
+        """Raise an error unless the functions that were differentiated are still the user's."""
+        for model in self._models:
+            model.verify(x)
+
+    def close(self) -> None:
+        for model in self._models:
+            model.close()
+
+    def _model(self, function: Any, args: tuple, name: str) -> Model:
+        self._models.append(self._model_type(function, args, name, self._n, self.box))
+        return self._models[-1]
 
     def objective(
         self, fun: Any, args: tuple, jac: Any, hess: Any, hessp: Any, *, has_constraints: bool
     ) -> tuple[Any, ...]:
         """Return `fun`, `jac`, `hess` and `hessp`, which no longer take `args`."""
-        whole = model = self._model_type(checks.function(fun, "fun"), args, "fun", self._n)
+        whole = model = self._model(checks.function(fun, "fun"), args, "fun")
         if jac is True:
-            model = self._model_type(lambda *given: fun(*given)[0], args, "fun", self._n)
+            model = self._model(lambda *given: fun(*given)[0], args, "fun")
         function = _Function(self, model, lambda: self.may_probe_objective())
         first: tuple[Any, Any]
         if jac is True:
@@ -75,7 +92,7 @@ class Adapter:
             given, args = read_dict(given, name)
         if not (isinstance(given, NonlinearConstraint) and callable(given.fun)):
             return given
-        model = self._model_type(given.fun, args, name, self._n)
+        model = self._model(given.fun, args, name)
         function = _Function(self, model, lambda: True)
         adapted = copy.copy(given)
         adapted.fun = model.value
@@ -114,22 +131,30 @@ class _Function:
         self._jacobians: Jacobians | None = None
         self._hessians: Hessians | None = None
 
+    @_quietly
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        value, gradient = self._model.value_and_gradient(x)
-        # The run has its own error for a value that is not a scalar.
-        if not self._is_checked and value.size == 1:
-            self._check(x, lambda x: self._model.value_and_gradient(x)[1][None])
-        return value, gradient
+        try:
+            value, gradient = self._model.value_and_gradient(x)
+        except NotImplementedError:
+            value, gradient = self._model.value(x), np.full(x.size, np.nan)
+        if value.size != 1:  # The run has its own error for that.
+            return value, gradient
+        if not self._is_checked:
+            self._check(x, lambda x: self.value_and_gradient(x)[1][None])
+        return value, self._mended(x, gradient[None])[0] if all_finite(value) else gradient
 
     @_quietly
     def jacobian(self, x: Array) -> Any:
-        if self._jacobians is None:
-            adapter = self._adapter
-            self._jacobians = Jacobians(
-                self._model, self._near(x), adapter.caller, may_discover=adapter.may_discover
-            )
-            self._check(x, self._jacobians.at)
-        return self._jacobians.at(x)
+        try:
+            if self._jacobians is None:
+                adapter = self._adapter
+                self._jacobians = Jacobians(
+                    self._model, self._near(x), adapter.caller, may_discover=adapter.may_discover
+                )
+                self._check(x, self._jacobians.at)
+            return self._mended(x, self._jacobians.at(x))
+        except NotImplementedError:
+            return self._mended(x, np.full((self._model.value(x).size, x.size), np.nan))
 
     @_quietly
     def hessian(self, x: Array, weights: Array = _ONE) -> Any:
@@ -141,7 +166,18 @@ class _Function:
         return self._hessians.at(x, weights)
 
     def product(self, x: Array, v: Array) -> Array:
-        return self._model.product(x, _ONE, v)
+        return self._model.curvature(x, _ONE, v[None])[0]
+
+    def _mended(self, x: Array, jacobian: Any) -> Any:
+        """Difference the columns with a NaN, as of a norm at zero or of data with gaps."""
+        is_sparse = sparse.issparse(jacobian)
+        if not np.isnan(jacobian.data if is_sparse else jacobian).any():
+            return jacobian
+        adapter, axes = self._adapter, np.flatnonzero(np.isnan(abs(jacobian).sum(axis=0)))
+        adapter.differenced[self._model.name] = None
+        jacobian = jacobian.tolil() if is_sparse else jacobian.copy()
+        jacobian[:, axes] = differenced(self._model, x, axes, adapter.box, adapter.caller)
+        return jacobian.tocsr() if is_sparse else jacobian
 
     def _near(self, x: Array) -> Array:
         """Return a generic point near the first `x`, or `x` itself if no other will do."""

@@ -1,10 +1,11 @@
 """A function written in JAX.
 
 Each run traces the function once, so that it sees the present values of whatever the function
-reads. A function that cannot be traced, because it branches on a value, runs uncompiled.
+reads. A function that cannot be traced, because it branches on a value, runs uncompiled. It runs in
+JAX's 64-bit mode, unless it fails there or would be another function.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -12,17 +13,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from ..._linalg.convert import real_array
 from ..._linalg.vectors import Array
-from .jax_compiled import compiled_for
-from .model import Model
+from .model import Model, NotDifferentiableError, Way, flattened, with_arrays
 
 # A function of the data and x.
 _Pure = Callable[[Any, Any], Any]
-# Binds one of the operations below to such a function.
-_Binder = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 # What a trace raises when the function needs the numbers in an array.
 _NEEDS_NUMBERS = (
@@ -70,34 +68,15 @@ class JaxModel(Model):
         "stop_gradient or while_loop on anything that depends on x."
     )
 
-    _bind: _Binder | None = None
+    _pure: _Pure | None = None
     _data: Any = None
-    _is_double = True
-    _is_compiled = False
+    _operations: dict[Callable[..., Any], Callable[..., Any]]
+    _is_double = _is_compiled = _has_left_traces = False
 
-    def value(self, x: Array) -> Array:
-        return np.asarray(self._run(_value, x))
-
-    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        with self.differentiating(x):
-            value, gradient = self._run(_value_and_gradient, x)
-        return np.asarray(value), np.asarray(gradient)
-
-    def forward(self, x: Array, batch: Array) -> Array:
-        with self.differentiating(x):
-            return self._run_batch(_forward, x, batch=batch)
-
-    def reverse(self, x: Array, batch: Array) -> Array:
-        with self.differentiating(x):
-            return self._run_batch(_reverse, x, batch=batch)
-
-    def curvature(self, x: Array, weights: Array, batch: Array) -> Array:
-        with self.differentiating(x, is_second=True):
-            return self._run_batch(_curvature, x, weights, batch=batch)
-
-    def product(self, x: Array, weights: Array, v: Array) -> Array:
-        with self.differentiating(x, is_second=True):
-            return np.asarray(self._run(_product, x, weights, v))
+    def close(self) -> None:
+        self._pure, self._data, self._operations = None, None, {}
+        if self._has_left_traces:
+            jax.clear_caches()
 
     @staticmethod
     def in_double_precision(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -107,6 +86,24 @@ class JaxModel(Model):
 
         return call
 
+    def _value(self, x: Array) -> Array:
+        return np.asarray(self._run(_value, x))
+
+    def _value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        value, gradient = self._run(_value_and_gradient, x)
+        return np.asarray(value), np.asarray(gradient)
+
+    def _forward(self, x: Array, batch: Array) -> Array:
+        return self._run_batch(_forward, x, batch=batch)
+
+    def _reverse(self, x: Array, batch: Array) -> Array:
+        return self._run_batch(_reverse, x, batch=batch)
+
+    def _curvature(self, x: Array, weights: Array, batch: Array) -> Array:
+        if len(batch) == 1:
+            return np.asarray(self._run(_product, x, weights, batch[0]))[None]
+        return self._run_batch(_curvature, x, weights, batch=batch)
+
     def _run_batch(self, operation: Callable[..., Any], *arrays: Array, batch: Array) -> Array:
         """Fill the batch up to its full width, since each new shape would be compiled anew."""
         full = np.zeros((self.width, batch.shape[1]))
@@ -114,50 +111,81 @@ class JaxModel(Model):
         return np.asarray(self._run(operation, *arrays, full))[: len(batch)]
 
     def _run(self, operation: Callable[..., Any], *arrays: Array) -> Any:
-        if self._bind is None:
-            self._bind = self._prepare(arrays[0])
+        if operation not in self._operations:
+            bound = partial(operation, self._pure)
+            self._operations[operation] = jax.jit(bound) if self._is_compiled else bound
         with jax.enable_x64(self._is_double):
             inputs = arrays if self._is_compiled else map(jnp.asarray, arrays)
-            return self._bind(operation)(self._data, *inputs)
+            return self._operations[operation](self._data, *inputs)
 
-    def _prepare(self, x: Array) -> _Binder:
-        try:
-            return self._compile(x, is_double=True)
-        except _NEEDS_NUMBERS:
-            return lambda operation: partial(operation, self._uncompiled)
-        except TypeError:
-            # A loop or a convolution that holds float32 arrays refuses to mix them with float64.
-            with suppress(TypeError):
-                return self._compile(x, is_double=False)
-            raise
+    def _ways(self) -> Iterator[Way]:
+        """A loop or a convolution that holds float32 arrays refuses to mix them with float64."""
+        for set_up in self._compile, self._leave_uncompiled:
+            for is_double in dict.fromkeys([True, jax.config.jax_enable_x64, False]):
+                for args in self._args, with_arrays(self._args, lambda array: array):
+                    yield partial(self._try, set_up, is_double, args)
 
-    def _uncompiled(self, data: None, x: Any) -> Any:
-        return _flat(self._function(x, *self._args), self.name)
+    def _try(self, set_up: Callable[..., None], is_double: bool, args: tuple, x: Array) -> None:
+        """Set the model up, and clear JAX's caches if they may be in the way.
 
-    def _compile(self, x: Array, *, is_double: bool) -> _Binder:
-        with jax.enable_x64(is_double):
-            # Floats in `args` count as data too, unless the function needs their values.
-            numbers = {i: each for i, each in enumerate(self._args) if isinstance(each, float)}
-            try:
-                trace = self._trace(x, numbers)
-            except _NEEDS_NUMBERS:
-                if not numbers:
-                    raise
-                numbers = {}
-                trace = self._trace(x, numbers)
-            compiled = compiled_for(self._function, trace.jaxpr)
-            self._data = compiled.prepare(trace.consts, list(numbers.values()))
-        self._is_double = is_double
-        self._is_compiled = True
-        return compiled.operation
+        For as long as a trace holds a NumPy array, JAX gives that array the same type in all
+        others, even in the other mode. The caches of jitted functions hold such traces.
+        """
+        self._is_double, self._operations = is_double, {}
 
-    def _trace(self, x: Array, numbers: dict[int, float]) -> ClosedJaxpr:
-        # JAX would answer from its own cache if it had seen this function object before.
-        def fresh(x: Any, numbers: dict[int, Any]) -> Any:
-            args = (numbers.get(i, each) for i, each in enumerate(self._args))
+        def call(x: Any) -> Any:
             return _flat(self._function(x, *args), self.name)
 
-        return jax.make_jaxpr(fresh)(x, numbers)
+        try:
+            return set_up(call, x)
+        except (NotDifferentiableError, *_NEEDS_NUMBERS):
+            raise
+        except (TypeError, ValueError):  # The error holds the trace too, so it must go first.
+            self._pure, self._data, self._operations = None, None, {}
+        jax.clear_caches()
+        set_up(lambda x: call(x), x)
+
+    def _compile(self, call: Callable[[Any], Any], x: Array) -> None:
+        is_switched = self._is_double != jax.config.jax_enable_x64
+        with jax.enable_x64(self._is_double):
+            trace = jax.make_jaxpr(call)(x)
+            # The data are arguments of the code, since large constants are slow to compile.
+            self._data = [
+                each if isinstance(each, jax.Array) else jnp.array(np.array(each))
+                for each in trace.consts
+            ]
+        jaxpr, inner = trace.jaxpr, list(_inner_traces(trace.jaxpr))
+        self._has_left_traces |= is_switched and any(getattr(each, "consts", ()) for each in inner)
+        if is_switched and any(
+            e.primitive.name == "random_bits" for each in [jaxpr, *inner] for e in each.eqns
+        ):
+            raise self.failure("its random numbers depend on the precision")
+        self._pure = lambda data, x: jax.core.eval_jaxpr(jaxpr, data, x)[0]
+        self._is_compiled = True
+        self._value(x)
+
+    def _leave_uncompiled(self, call: Callable[[Any], Any], x: Array) -> None:
+        self._pure, self._data, self._is_compiled = lambda data, x: call(x), None, False
+        if self._is_double != jax.config.jax_enable_x64:
+            self._has_left_traces = True
+            # Without a trace, only the values can show what the mode has changed.
+            own = partial(self._own_value, is_double=not self._is_double)
+            self._require_agreement(x, self._value(x).astype(np.float32), own)
+
+    def _own_value(self, x: Array, is_double: bool | None = None) -> Array | None:
+        with jax.enable_x64(self._is_double if is_double is None else is_double):
+            for argument in x.copy(), jnp.asarray(x):
+                with suppress(Exception):
+                    return flattened(self._function(argument, *self._args), self.name)
+        return None
+
+
+def _inner_traces(trace: Jaxpr | ClosedJaxpr) -> Iterator[Jaxpr | ClosedJaxpr]:
+    for equation in trace.eqns:
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if isinstance(inner, ClosedJaxpr | Jaxpr):
+                yield inner
+                yield from _inner_traces(inner)
 
 
 def _flat(value: Any, name: str) -> Any:

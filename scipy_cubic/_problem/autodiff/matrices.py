@@ -19,6 +19,7 @@ from ..._linalg.structure import Probe, dense_structure, unit_vectors
 from ..._linalg.vectors import Array, all_finite, generic_direction
 from ..calls import Caller
 from .model import Model
+from .probes import precision_of
 
 # Empirical: the most batched products that a Hessian's entries are worth at each point.
 MOST_PRODUCTS = 200
@@ -31,13 +32,9 @@ def batched(products: Callable[[Array], Array], width: int, caller: Caller) -> P
         vectors = iter(vectors)
         while batch := list(islice(vectors, width)):
             caller.check_time()
-            yield from products(np.array(batch)).astype(float)
+            yield from products(np.array(batch, float)).astype(float)
 
     return probe
-
-
-def precision_of(value: Array) -> float:
-    return float(np.finfo(np.result_type(value, np.float32)).eps)
 
 
 class Jacobians:
@@ -137,8 +134,7 @@ class Hessians:
             return matrix
         if n <= MOST_PRODUCTS:
             return dense_structure(n).recover(probe)
-        product = partial(self._model.product, x, weights)
-        return LinearOperator((n, n), lambda v: product(np.ravel(v).astype(float)), dtype=float)
+        return LinearOperator((n, n), lambda v: next(iter(probe([np.ravel(v)]))), dtype=float)
 
     def _probe(self, x: Array, weights: Array) -> Probe:
         return batched(partial(self._model.curvature, x, weights), self._model.width, self._caller)

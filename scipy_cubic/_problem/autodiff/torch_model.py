@@ -5,8 +5,10 @@ derivatives there come from the graph of that call. With g(w) = w @ J from one b
 derivative of g in x is the Hessian of w @ c, and its derivative in w gives products J @ v.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,17 @@ import torch
 
 from ..._linalg.convert import real_array
 from ..._linalg.vectors import Array, generic_direction
-from .model import Model
+from .model import Model, Way, flattened, with_arrays
+
+# The most choices of types for the integer arrays in `args` that are tried.
+_MOST_CHOICES = 64
+
+
+@contextmanager
+def _recording() -> Iterator[None]:
+    """Record a graph, even if the user has called `minimize` under ``no_grad`` or its like."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
 
 
 class TorchModel(Model):
@@ -25,41 +37,13 @@ class TorchModel(Model):
         "depends on x."
     )
 
-    def __init__(self, function: Callable[..., Any], args: tuple, name: str, n: int) -> None:
-        super().__init__(function, tuple(map(_as_argument, args)), name, n)
-        self._dtype: torch.dtype | None = None
-        # Why the function cannot run with a graph, if it cannot.
-        self._obstacle: Exception | None = None
-        self._can_batch = True
-        self._x: Array | None = None
-        self._pulled: tuple[Array, torch.Tensor, torch.Tensor] | None = None
-
-    def value(self, x: Array) -> Array:
-        self._move_to(x)
-        value = _to_numpy(self._output)
-        return value.astype(np.float32) if self._dtype is torch.float32 else value
-
-    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        value = self.value(x)
-        return value, self.reverse(x, np.ones((1, value.size)))[0]
-
-    def forward(self, x: Array, batch: Array) -> Array:
-        with self.differentiating(x):
-            weights, gradient = self._pull_back(x, np.ones(self.value(x).size))
-            return self._backward(gradient, weights, batch)
-
-    def reverse(self, x: Array, batch: Array) -> Array:
-        with self.differentiating(x):
-            self._move_to(x)
-            return self._backward(self._output, self._input, batch)
-
-    def curvature(self, x: Array, weights: Array, batch: Array) -> Array:
-        with self.differentiating(x, is_second=True):
-            gradient = self._pull_back(x, weights)[1]
-            return self._backward(gradient, self._input, batch)
-
-    def product(self, x: Array, weights: Array, v: Array) -> Array:
-        return self.curvature(x, weights, v[None])[0]
+    _dtype = torch.float64
+    _has_graph = _can_batch = True
+    _is_converted = False
+    # Why the function cannot run with a graph, if it cannot.
+    _cause: Exception | None = None
+    _x: Array | None = None
+    _pulled: tuple[Array, torch.Tensor, torch.Tensor] | None = None
 
     def has_forward(self, x: Array) -> bool:
         """A hand-written backward pass may drop its graph, and `forward` then misses its terms."""
@@ -72,37 +56,89 @@ class TorchModel(Model):
         rounding = 1e3 * np.finfo(self.value(x).dtype).eps * np.abs(back).sum()
         return bool(abs(ahead.sum() - back.sum()) <= rounding)
 
+    def _value(self, x: Array) -> Array:
+        self._move_to(x)
+        value = _to_numpy(self._output)
+        return value.astype(np.float32) if self._dtype is torch.float32 else value
+
+    def _value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        value = self._value(x)
+        return value, self._reverse(x, np.ones((1, value.size)))[0]
+
+    def _forward(self, x: Array, batch: Array) -> Array:
+        weights, gradient = self._pull_back(x, np.ones(self._value(x).size))
+        return self._backward(gradient, weights, batch)
+
+    def _reverse(self, x: Array, batch: Array) -> Array:
+        self._move_to(x)
+        return self._backward(self._output, self._input, batch)
+
+    def _curvature(self, x: Array, weights: Array, batch: Array) -> Array:
+        return self._backward(self._pull_back(x, weights)[1], self._input, batch)
+
+    def _ways(self) -> Iterator[Way]:
+        """PyTorch cannot mix NumPy arrays with tensors, nor float32 with float64 in a product.
+
+        It also divides integers in float32, so they become floats unless the function needs them.
+        """
+        arrays: list[Array] = []
+        with_arrays(self._args, arrays.append)
+        count = sum(each.dtype.kind in "iu" for each in arrays)
+        self._is_converted = bool(arrays)
+        for dtype, has_graph in (
+            (torch.float64, True),
+            (torch.float32, True),
+            (torch.float64, False),
+        ):
+            for is_deep in dict.fromkeys([False, self._is_converted]):
+                for as_floats in islice(product((True, False), repeat=count), _MOST_CHOICES):
+                    yield partial(self._try, dtype, has_graph, is_deep, iter(as_floats))
+
+    def _try(
+        self,
+        dtype: torch.dtype,
+        has_graph: bool,
+        is_deep: bool,
+        as_floats: Iterator[bool],
+        x: Array,
+    ) -> None:
+        def tensor(array: Array) -> torch.Tensor:
+            if np.ma.is_masked(array):
+                raise self.failure(
+                    "a masked array in args would lose its mask, so compress it first"
+                )
+            is_float = array.dtype.kind in "iu" and next(as_floats)
+            return torch.from_numpy(np.array(array, float if is_float else None))
+
+        with _recording():
+            self._tensors = [
+                with_arrays(each, tensor) if is_deep or isinstance(each, np.ndarray) else each
+                for each in self._args
+            ]
+        self._dtype, self._has_graph, self._x = dtype, has_graph, None
+        self._cause = None if has_graph else self._obstacle
+        # Some functions refuse a precision only in their backward pass.
+        with suppress(NotImplementedError):
+            (self._value_and_gradient if has_graph else self._value)(x)
+
+    def _own_value(self, x: Array) -> Array | None:
+        """If no argument was converted, the model's call is the user's own."""
+        if self._is_converted:
+            with suppress(Exception):
+                return flattened(self._function(x.copy(), *self._args), self.name)
+        return None
+
     def _move_to(self, x: Array) -> None:
         if self._x is not None and np.array_equal(x, self._x):
             return
         self._x = self._pulled = None
-        if self._dtype is None:
-            self._call_first(x)
-        else:
-            self._call(x, self._dtype, has_graph=self._obstacle is None)
+        with _recording():
+            self._input = torch.tensor(x, dtype=self._dtype, requires_grad=self._has_graph)
+            # The function may write to a clone, but not to the graph's leaf.
+            self._output = _flat(self._function(self._input.clone(), *self._tensors), self.name)
         self._x = x.copy()
 
-    def _call_first(self, x: Array) -> None:
-        """Find the precision that the function accepts, and whether it runs with a graph."""
-        try:
-            self._call(x, torch.float64, has_graph=True)
-        except (RuntimeError, TypeError) as error:
-            # A product of matrices refuses to mix float32 with float64.
-            with suppress(RuntimeError, TypeError):
-                return self._call(x, torch.float32, has_graph=True)
-            with suppress(RuntimeError, TypeError):
-                self._call(x, torch.float64, has_graph=False)
-                self._obstacle = error
-                return
-            raise
-
-    def _call(self, x: Array, dtype: torch.dtype, *, has_graph: bool) -> None:
-        with torch.enable_grad():
-            self._input = torch.tensor(x, dtype=dtype, requires_grad=has_graph)
-            # The function may write to a clone, but not to the graph's leaf.
-            self._output = _flat(self._function(self._input.clone(), *self._args), self.name)
-        self._dtype = dtype
-
+    @_recording()
     def _pull_back(self, x: Array, weights: Array) -> tuple[torch.Tensor, torch.Tensor]:
         """Return w and ``w @ J``, with a graph that leads to both x and w."""
         self._move_to(x)
@@ -116,10 +152,11 @@ class TorchModel(Model):
             self._pulled = weights.copy(), w, torch.zeros(x.size) if gradient is None else gradient
         return self._pulled[1:]
 
+    @_recording()
     def _backward(self, output: torch.Tensor, leaf: torch.Tensor, batch: Array) -> Array:
         """Return each vector of the batch times the derivative of `output` in `leaf`."""
-        if self._obstacle is not None:
-            raise self._obstacle
+        if self._cause is not None:
+            raise self._cause
         if not output.requires_grad:
             return np.zeros((len(batch), leaf.numel()))
 
@@ -138,12 +175,6 @@ class TorchModel(Model):
             except RuntimeError:  # Some operations, such as sparse ones, have no batched form.
                 self._can_batch = False
         return np.array([_to_numpy(one(vector)) for vector in vectors])
-
-
-def _as_argument(value: Any) -> Any:
-    """Turn a NumPy array in `args` into a tensor, since PyTorch cannot mix the two."""
-    is_numeric = isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
-    return torch.from_numpy(value.copy()) if is_numeric else value
 
 
 def _flat(value: Any, name: str) -> torch.Tensor:
