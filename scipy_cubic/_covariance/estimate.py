@@ -11,12 +11,11 @@ import numpy as np
 from .._derivatives.point import Point
 from .._linalg.convert import NotFiniteError
 from .._linalg.vectors import Array
-from .._problem.covariance_option import Statistic
+from .._problem.options import Statistic
 from .._problem.problem import Problem
 from .._problem.status import LIMIT, NO_PROGRESS, SUCCESS, Halt, Interruption
-from .curvature import Curvature, relative_lengths
-from .hessian import TOLERANCE, measure, values_disagree
-from .lagrangian import Lagrangian, find_at_bound
+from .hessian import TOLERANCE, Curvature, measure, relative_lengths, values_disagree
+from .lagrangian import ActiveLagrangian, find_at_bound
 from .report import Covariance
 
 # The farthest that x may be from the minimizer, in standard errors.
@@ -49,7 +48,7 @@ def estimate_covariance(
     try:
         # An overflow in the user's function ends this block, and so leads to the last reason.
         with problem.objective.far_afield():
-            lagrangian = Lagrangian(problem, point, lengths, jac_precision)
+            lagrangian = ActiveLagrangian(problem, point, lengths, jac_precision)
             return _covariance(lagrangian, statistic, point.f, noise, reasons)
     except Interruption as interruption:
         if interruption.owner is not problem.caller:
@@ -71,7 +70,7 @@ def _unknown(problem: Problem, point: Point, reasons: list[str]) -> Covariance:
 
 
 def _covariance(
-    lagrangian: Lagrangian, statistic: Statistic, f: float, noise: float, reasons: list[str]
+    lagrangian: ActiveLagrangian, statistic: Statistic, f: float, noise: float, reasons: list[str]
 ) -> Covariance:
     x = lagrangian.x.copy()
     at_bound = _indices(lagrangian.is_at_bound)
@@ -139,7 +138,11 @@ def _covariance(
 
 
 def _unresolved_variables(
-    lagrangian: Lagrangian, curvature: Curvature, resolved: Array, variances: Array, scale: float
+    lagrangian: ActiveLagrangian,
+    curvature: Curvature,
+    resolved: Array,
+    variances: Array,
+    scale: float,
 ) -> tuple[Array, Array]:
     """Mark the variables that move along flat lines, and those that move along rough ones.
 

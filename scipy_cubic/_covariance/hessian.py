@@ -1,18 +1,21 @@
 """The reduced Hessian, along lines that are chosen so that its inverse is accurate."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._derivatives.curvatures import GradientStencil, Samples, Stencil, ValueStencil
 from .._derivatives.noise import sample_segment
 from .._linalg.convert import NotFiniteError
 from .._linalg.vectors import Array, all_finite, generic_direction
-from .curvature import Curvature
-from .lagrangian import Lagrangian
+from .lagrangian import ActiveLagrangian
 
+# A line is weak if its conjugate part has less than the first share of its curvature. Where large
+# errors leave too few digits for that, the share rises towards the second.
+_WEAK, _WEAK_IF_ROUGH = 1e-2, 0.5
 # The largest relative error that a reliable variance may have.
 TOLERANCE = 0.01
 # Jaggedness is looked for within this many standard errors.
@@ -29,7 +32,96 @@ _WIDE = 30.0
 _MOST_DECREMENT = 1e-3
 
 
-def measure(lagrangian: Lagrangian, unit: float, noise: float) -> tuple[Curvature, float]:
+@dataclass(frozen=True)
+class Curvature:
+    """The matrix D W Dᵀ and the `slopes` D g, for the rows D of `steps`.
+
+    Attributes
+    ----------
+    errors
+        The error of each diagonal entry. That of another is the geometric mean of two of these.
+    floors
+        The positive curvature of each step below which it cannot be told from zero.
+    source
+        The user's function that the matrix came from.
+    """
+
+    steps: Array
+    slopes: Array
+    matrix: Array
+    errors: Array
+    floors: Array
+    source: str
+
+    def resolved(self) -> Array:
+        """Return the indices of as many lines as have a positive definite matrix beyond doubt."""
+        order, _ = _pivoted_cholesky(self.matrix, self.floors, 1.0)
+        return np.sort(order)
+
+    def doubt(self) -> float:
+        """Return the largest relative error of a line's conjugate part."""
+        every = self.resolved()
+        if every.size < self.errors.size:
+            return np.inf
+        return float(np.max(self.errors * self.solve(every, np.eye(every.size)).diagonal()))
+
+    def solve(self, which: Array, right: Array) -> Array:
+        """Solve with the matrix of some lines, whose diagonal may span many orders of magnitude."""
+        sizes = np.sqrt(self.matrix.diagonal()[which])
+        scaled = self.matrix[np.ix_(which, which)] / np.outer(sizes, sizes)
+        return (np.linalg.solve(scaled, (right.T / sizes).T).T / sizes).T
+
+    def decrement(self, which: Array) -> float:
+        """Return gᵀW⁻¹g on some lines, which is twice the gain of a Newton step along them."""
+        return float(self.slopes[which] @ self.solve(which, self.slopes[which]))
+
+    def conjugate_parts(self, which: Array, against: Array) -> tuple[Array, Array]:
+        """Return some steps made conjugate to others, and their matrix (a Schur complement)."""
+        coupling = self.matrix[np.ix_(against, which)]
+        weights = self.solve(against, coupling).T
+        steps = self.steps[which] - weights @ self.steps[against]
+        return steps, self.matrix[np.ix_(which, which)] - weights @ coupling
+
+    def weak_lines(self, lengths: Array) -> tuple[Array, Array, Array]:
+        """Return their indices, conjugate steps to replace them, and the curvatures of those.
+
+        Of two lines that are nearly parallel in the Hessian's inner product, the weak one is that
+        with less curvature over a move as long as the variables' `lengths`.
+        """
+        diagonal = self.matrix.diagonal()
+        lines = np.flatnonzero(diagonal > self.floors)
+        sizes = relative_lengths(self.steps[lines], lengths) ** 2
+        order, pivots = _pivoted_cholesky(self.matrix[np.ix_(lines, lines)], sizes, 0.0)
+        least = np.clip(1e3 * self.errors, _WEAK * diagonal, _WEAK_IF_ROUGH * diagonal)
+        strong = lines[order][pivots > least[lines[order]]]
+        weak = np.setdiff1d(lines, strong)
+        steps, matrix = self.conjugate_parts(weak, strong)
+        roots = np.sqrt(diagonal[weak])
+        curvatures, vectors = np.linalg.eigh(matrix / np.outer(roots, roots))
+        return weak, (vectors.T / roots) @ steps, curvatures
+
+
+def relative_lengths(steps: Array, lengths: Array) -> Array:
+    """Return, for each step, the largest share of its length by which a variable moves."""
+    return np.abs(steps / lengths).max(axis=1, initial=0.0)
+
+
+def _pivoted_cholesky(matrix: Array, sizes: Array, threshold: float) -> tuple[Array, Array]:
+    """Return the rows taken, and their pivots.
+
+    The next row is the one with the largest pivot over its size, while that exceeds `threshold`.
+    """
+    roots = np.sqrt(sizes)
+    scaled = matrix / roots / roots[:, None]
+    # LAPACK applies the threshold only from the second pivot on.
+    if not scaled.diagonal().max(initial=0.0) > threshold:
+        return np.zeros(0, int), np.zeros(0)
+    factor, order, rank, _ = lapack.dpstrf(scaled, tol=threshold)
+    order = order[:rank] - 1
+    return order, factor.diagonal()[:rank] ** 2 * sizes[order]
+
+
+def measure(lagrangian: ActiveLagrangian, unit: float, noise: float) -> tuple[Curvature, float]:
     """Measure the Hessian along the tangents. One standard error has the curvature `unit`.
 
     Also return the `noise`, raised to any jaggedness of the values. The size of that is only a
@@ -48,7 +140,7 @@ def measure(lagrangian: Lagrangian, unit: float, noise: float) -> tuple[Curvatur
     return curvature, noise
 
 
-def _measured(lagrangian: Lagrangian, unit: float, noise: float) -> Curvature:
+def _measured(lagrangian: ActiveLagrangian, unit: float, noise: float) -> Curvature:
     """Measure it once.
 
     Differences along the axes cannot serve an ill-conditioned fit: its weak directions show only
@@ -94,7 +186,7 @@ def _assembled(stencil: Stencil, samples: Samples, source: str) -> tuple[Curvatu
     return curvature, mixed_errors * samples.curvatures
 
 
-def _jaggedness(lagrangian: Lagrangian, curvature: Curvature, unit: float) -> float:
+def _jaggedness(lagrangian: ActiveLagrangian, curvature: Curvature, unit: float) -> float:
     """Return the values' standard deviation from a smooth shape, along the longest error bar.
 
     What a polynomial leaves of a shape would fall 700 times on a line that is a third as long.
@@ -114,7 +206,7 @@ def _jaggedness(lagrangian: Lagrangian, curvature: Curvature, unit: float) -> fl
 
 
 def values_disagree(
-    lagrangian: Lagrangian, curvature: Curvature, unit: float, noise: float
+    lagrangian: ActiveLagrangian, curvature: Curvature, unit: float, noise: float
 ) -> bool:
     """Check a matrix from `jac` by values: along one step, and along each if that leaves doubt."""
     stencil, which = _value_stencil(lagrangian, unit, noise), curvature.resolved()
@@ -133,13 +225,13 @@ def values_disagree(
     )
 
 
-def _value_stencil(lagrangian: Lagrangian, unit: float, noise: float) -> Stencil:
+def _value_stencil(lagrangian: ActiveLagrangian, unit: float, noise: float) -> Stencil:
     limits = partial(lagrangian.limits, shortest=lagrangian.precision**0.25)
     first = max(unit * (_WIDE if _SIGNAL * noise > 2 * unit else 1), _SIGNAL * noise)
     return ValueStencil(lagrangian, lagrangian.x, float(lagrangian.value), limits, first, noise / 4)
 
 
-def _gradient_stencil(lagrangian: Lagrangian, unit: float, noise: float) -> Stencil:
+def _gradient_stencil(lagrangian: ActiveLagrangian, unit: float, noise: float) -> Stencil:
     """The manual promises at most 4n + 20 calls, so the steps start far below a standard error."""
     g, precision = lagrangian.gradient(), lagrangian.gradient_precision
     limits = partial(lagrangian.limits, shortest=precision**0.5)
@@ -151,7 +243,9 @@ def _gradient_stencil(lagrangian: Lagrangian, unit: float, noise: float) -> Sten
     return stencil
 
 
-def _nearly_conjugate(lagrangian: Lagrangian, stencil: Stencil, supplied: Array | None) -> Array:
+def _nearly_conjugate(
+    lagrangian: ActiveLagrangian, stencil: Stencil, supplied: Array | None
+) -> Array:
     """Return the first steps, from the user's Hessian or else from forward differences."""
     steps = lagrangian.within_reach(lagrangian.gradient_precision**0.4 * lagrangian.tangents)
     changes = (

@@ -28,7 +28,7 @@ _LONGEST = 0.4
 _BATCH = 1000
 
 
-class Lagrangian(Values):
+class ActiveLagrangian(Values):
     """``f + y @ c`` over the active nonlinear rows, near `point`.
 
     Linear rows are left out, since they are constant along every step that is taken.

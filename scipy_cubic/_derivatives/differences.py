@@ -15,14 +15,12 @@ from .._linalg.vectors import EPS, Array, all_finite, dot
 from .._problem import checks
 from .._problem.box import Box
 from .._problem.functions import Values
-from .conjugate import ConjugateLines
-from .found_pattern import FoundPattern
 from .grouping import MOST_GROUPS, GroupedAxes, Grouping
-from .linear_rows import LinearRows
 from .lines import WALL, WIDER, Lines, extrapolated, parabola
 from .noise import Noise
+from .patterns import FoundPattern, LinearRows
 from .scale import Scale
-from .survey import Survey, Surveyor
+from .survey import ConjugateLines, Survey, Surveyor
 
 # A forward difference says something about a slope only if it is this many times the noise.
 _SIGNAL = 10.0

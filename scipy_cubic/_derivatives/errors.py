@@ -23,7 +23,7 @@ from .noise import WIDE, WIDEST, Table, sample_segment, tabulate
 from .objective import Function
 from .point import Point
 from .program import Program
-from .stencil import hessian_intervals
+from .scale import hessian_intervals
 
 # Empirical: a mismatch is suspect only on a step this short, relative to the variables' scale.
 _SHORT = 1e-2

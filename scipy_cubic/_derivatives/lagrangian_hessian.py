@@ -13,13 +13,12 @@ from .._linalg.secants import Secants
 from .._linalg.structure import dense_structure
 from .._linalg.vectors import Array, dot, largest
 from .._problem.constraint_blocks import has_finite_entries
-from .estimates import STILL_EXACT, Estimates
-from .hessians import Source, SuppliedMatrix
+from .hessians import DifferenceProducts, Source, SuppliedMatrix
 from .merit import Lagrangian
 from .objective import Function
 from .point import Point
-from .products import DifferenceProducts
 from .program import Program
+from .quasi_newton import STILL_EXACT, Estimates
 from .row_hessians import RowHessians
 from .sampled import DENSE_LIMIT
 from .sources import secant_memory

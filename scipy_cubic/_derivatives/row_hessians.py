@@ -20,7 +20,7 @@ from .grouping import MOST_GROUPS
 from .point import Point
 from .program import Program
 from .sampled import Sampled
-from .stencil import hessian_intervals
+from .scale import hessian_intervals
 
 
 class _Changes(NamedTuple):

@@ -11,13 +11,12 @@ from .._linalg.forms import Hessian
 from .._linalg.vectors import EPS, Array, all_finite, generic_direction, largest, norm
 from .._problem.box import Box
 from .._problem.functions import SINGLE_EPS, Values
-from .conjugate import conjugated
 from .differences import Differences
 from .lines import Lines
 from .noise import SPACINGS, WIDE, WIDEST, Noise, Table, tabulate
 from .point import Point
 from .scale import Scale
-from .survey import Survey, Surveyor
+from .survey import Survey, Surveyor, conjugated
 
 # Empirical: up to this order, a dense model saves more gradients than its algebra costs.
 DENSE_LIMIT = 200

@@ -11,6 +11,8 @@ ORDINARY = 1e3
 # Empirical: if they differ by more than this factor, a first step that suits the largest variable
 # can throw the smallest onto a plateau. An example is b in a fit of ``a * (1 - exp(-b * t))``.
 _UNEVEN = 10.0
+# Only a gradient with more than rounding errors needs relative intervals above this.
+_NOISY = 1e-5
 
 
 class Scale:
@@ -133,3 +135,15 @@ class Scale:
 
 def _spread(sizes: Array) -> float:
     return float(sizes.max() / sizes.min())
+
+
+def hessian_intervals(x: Array, scale: Scale, box: Box | None, relative: float) -> Array:
+    """Return how far each variable may move, for a `relative` interval that suits the errors.
+
+    Two such moves fit in the box on at least one side. A fixed variable gets zero.
+    """
+    # A variable may be near zero by chance. Its interval must not sink into the noise for that.
+    lengths = scale.reach(x) if scale.is_guess and relative > _NOISY else scale(x)
+    # Where x is far larger than its scale, its own rounding would spoil a shorter move.
+    intervals = relative * np.maximum(lengths, np.sqrt(lengths * np.abs(x)))
+    return intervals if box is None else np.minimum(intervals, (box.upper - box.lower) / 4)

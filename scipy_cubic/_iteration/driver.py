@@ -10,18 +10,18 @@ from .._derivatives.point import Point
 from .._linalg.convert import NotFiniteError
 from .._linalg.vectors import Breakdown
 from .._problem.status import HANDOVERS, PAUSES, Halt
-from .evidence import Evidence
 from .log import logger
-from .review import Finding, review
+from .review import Conclusion, review
 from .run import Run
 from .stages.base import HaltAt, Stage
+from .state import Evidence
 from .verdict import Stop, verdict
 
 
 class StagePlan(Protocol):
     def first(self) -> Stage: ...
 
-    def follow(self, stage: Stage, reason: Halt | Finding) -> Stage | None:
+    def follow(self, stage: Stage, reason: Halt | Conclusion) -> Stage | None:
         """Return the stage that takes over, if there is one."""
 
 
@@ -88,10 +88,14 @@ class Driver:
                 self._switch(Halt.ESCAPED)
                 return point
             state.halt = Halt.MAXITER
-        elif finding is Finding.RESUME:
+        elif finding is Conclusion.RESUME:
             state.halt = None
         elif not self._switch(finding):
-            if state.halt not in PAUSES or finding is not Finding.KINK or state.evidence.stationary:
+            if (
+                state.halt not in PAUSES
+                or finding is not Conclusion.KINK
+                or state.evidence.stationary
+            ):
                 return verdict(state)
             state.halt = None  # Slow steps are better than none.
         return None
@@ -105,7 +109,7 @@ class Driver:
             run.kinds.append(stage.label)
         return point
 
-    def _switch(self, reason: Halt | Finding) -> bool:
+    def _switch(self, reason: Halt | Conclusion) -> bool:
         """Go on with the stage that the plan has for `reason`. Return whether there is one."""
         if (successor := self._plan.follow(self.stage, reason)) is None:
             return False

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._derivatives.hessians import DifferenceProducts
 from .._derivatives.merit import MeritPoint
 from .._derivatives.objective import Function
 from .._derivatives.point import Point
-from .._derivatives.products import DifferenceProducts
 from .._linalg.convert import NotFiniteError, asymmetry
 from .._linalg.forms import Hessian
 from .._linalg.vectors import Array, dot, generic_direction, largest, norm

@@ -1,6 +1,6 @@
 """Which stage follows which. Each plan's `table` has it all.
 
-A stage stops either with a `Halt` of its own, or on a `Finding` of `review`. A table gives the
+A stage stops either with a `Halt` of its own, or on a `Conclusion` of `review`. A table gives the
 method that starts the next stage, by the kind of stage and that reason. The method may decline, and
 so does a pair that has no row: the run then ends.
 """
@@ -16,11 +16,10 @@ from .._derivatives.sources import objective_source
 from .._linalg.vectors import norm
 from .._problem.status import Halt
 from .constrained.choice import Variant, starts_inside
-from .constrained.penalty import Penalty
 from .constrained.workspace import Workspace
 from .inner import InnerRun
 from .judge.optimality import do_forces_cancel
-from .review import Finding
+from .review import Conclusion
 from .run import MOST_FILTERINGS, Run
 from .stages import filtering
 from .stages.base import Kind, Stage
@@ -28,12 +27,12 @@ from .stages.interior.restoration import Restoration
 from .stages.interior.steps import Interior
 from .stages.lbfgs import LbfgsSteps
 from .stages.nonsmooth import LARGEST_ORDER, NonsmoothSteps
-from .stages.penalty import PenaltyRound
+from .stages.penalty import Penalty, PenaltyRound
 from .stages.regularized import RegularizedSteps
-from .stages.sqp.steps import Sqp
+from .stages.sqp import Sqp
 
 MakeStage = Callable[[Run], Stage]
-Table = dict[tuple[Kind, Halt | Finding], Callable[[Any, Any], Stage | None]]
+Table = dict[tuple[Kind, Halt | Conclusion], Callable[[Any, Any], Stage | None]]
 
 
 class Plan:
@@ -54,7 +53,7 @@ class Plan:
             return LbfgsSteps(self._run, stage.control)
         return stage
 
-    def follow(self, stage: Stage, reason: Halt | Finding) -> Stage | None:
+    def follow(self, stage: Stage, reason: Halt | Conclusion) -> Stage | None:
         start = self.table.get((stage.kind, reason))
         return None if start is None else start(self, stage)
 
@@ -93,11 +92,11 @@ class Plan:
 
     table: ClassVar[Table] = {
         (Kind.LBFGS, Halt.FINISHED): second_order,
-        (Kind.LBFGS, Finding.KINK): nonsmooth,
-        (Kind.SMOOTH, Finding.KINK): nonsmooth,
-        (Kind.LBFGS, Finding.JAGGED): wide_stencils,
-        (Kind.SMOOTH, Finding.JAGGED): wide_stencils,
-        (Kind.NONSMOOTH, Finding.JAGGED): wide_stencils,
+        (Kind.LBFGS, Conclusion.KINK): nonsmooth,
+        (Kind.SMOOTH, Conclusion.KINK): nonsmooth,
+        (Kind.LBFGS, Conclusion.JAGGED): wide_stencils,
+        (Kind.SMOOTH, Conclusion.JAGGED): wide_stencils,
+        (Kind.NONSMOOTH, Conclusion.JAGGED): wide_stencils,
         (Kind.FILTERING, Halt.FINISHED): smooth_again,
         (Kind.FILTERING, Halt.BLOCKED): along_an_edge,
     }
@@ -138,7 +137,7 @@ class ConstrainedPlan(Plan):
         return stage
 
     def across_kinks(self, last: Stage) -> Stage | None:
-        if not self._is_first(Finding.KINK):
+        if not self._is_first(Conclusion.KINK):
             return None
         self._shared.start_afresh(self._run.state.point)
         self._shared.hessians.use_secants()
@@ -184,9 +183,9 @@ class ConstrainedPlan(Plan):
 
     table: ClassVar[Table] = {
         (Kind.SQP, Halt.HANDOVER): interior,
-        (Kind.SQP, Finding.UNEXPLAINED): interior,
+        (Kind.SQP, Conclusion.UNEXPLAINED): interior,
         (Kind.INTERIOR, Halt.HANDOVER): sqp,
-        (Kind.INTERIOR, Finding.UNEXPLAINED): sqp,
+        (Kind.INTERIOR, Conclusion.UNEXPLAINED): sqp,
         (Kind.INTERIOR, Halt.BLOCKED): restoration,
         (Kind.RESTORATION, Halt.FEASIBLE): after_restoration,
         (Kind.RESTORATION, Halt.HANDOVER): sqp,
@@ -195,8 +194,8 @@ class ConstrainedPlan(Plan):
         (Kind.INTERIOR, Halt.ESCAPED): again,
         (Kind.SQP, Halt.RAN_AWAY): restoration_from_start,
         (Kind.INTERIOR, Halt.RAN_AWAY): restoration_from_start,
-        (Kind.SQP, Finding.KINK): across_kinks,
-        (Kind.INTERIOR, Finding.KINK): across_kinks,
+        (Kind.SQP, Conclusion.KINK): across_kinks,
+        (Kind.INTERIOR, Conclusion.KINK): across_kinks,
     }
 
 
@@ -246,7 +245,7 @@ class PenaltyPlan(ConstrainedPlan):
     table: ClassVar[Table] = {
         (Kind.PENALTY, Halt.FINISHED): finish,
         (Kind.SQP, Halt.HANDOVER): round,
-        (Kind.SQP, Finding.UNEXPLAINED): round,
+        (Kind.SQP, Conclusion.UNEXPLAINED): round,
         (Kind.SQP, Halt.ESCAPED): afresh,
         (Kind.PENALTY, Halt.ESCAPED): afresh,
         (Kind.RESTORATION, Halt.FEASIBLE): afresh,

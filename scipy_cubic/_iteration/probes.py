@@ -17,9 +17,9 @@ from .._linalg.forms import Hessian
 from .._linalg.taylor import is_refuted
 from .._linalg.vectors import EPS, Array, dot, generic_direction, largest, norm
 from .._problem.status import PAUSES, Halt
-from .evidence import Shape, Slope
 from .log import found
 from .run import Run
+from .state import Shape, Slope
 
 _WIDENING = 4.0
 # Relative to the variables' sizes: a kink that the curvature outweighs within the first distance is

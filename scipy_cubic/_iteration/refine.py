@@ -8,11 +8,11 @@ import numpy as np
 
 from .._linalg.vectors import largest
 from . import probes
-from .constrained.accuracy import LOCAL, REACH
-from .evidence import Evidence, Shape
+from .judge.case import LOCAL, REACH
 from .log import found
 from .run import Run
 from .stages.base import Stage
+from .state import Evidence, Shape
 
 
 def differences(run: Run, stage: Stage) -> bool:

@@ -9,7 +9,6 @@ from .._derivatives.point import Point
 from .._problem.options import XTOL
 from .._problem.status import HANDOVERS, PAUSES, Halt
 from . import probes, refine, verdict
-from .evidence import Shape, Slope
 from .judge.case import Judgement, Objection, Stationary
 from .judge.decision import judge
 from .judge.optimality import first_order_test
@@ -17,7 +16,7 @@ from .log import logger
 from .progress import LAST_IDLE
 from .run import MOST_FILTERINGS, Run
 from .stages.base import Kind, Stage
-from .state import State
+from .state import Shape, Slope, State
 
 # Empirical: a run this long may have been slowed by a wrong gradient.
 _LONG_RUN = 100
@@ -29,7 +28,7 @@ _MOST_REFUSALS = 20
 _OFFERS = Halt.SMALL_GRADIENT, Halt.SHORT_STEP, Halt.IDLE
 
 
-class Finding(Enum):
+class Conclusion(Enum):
     """What `review` concludes. `plan` says which stage, if any, takes up each."""
 
     RESUME = auto()  # The same stage should go on.
@@ -39,20 +38,20 @@ class Finding(Enum):
     UNEXPLAINED = auto()  # It is not shown to be a minimizer, for any other reason.
 
 
-def review(run: Run, stage: Stage) -> Finding | Point:
+def review(run: Run, stage: Stage) -> Conclusion | Point:
     """Say what the run's point is, or return a lower one to step to."""
     state = run.state
     if state.halt in HANDOVERS or verdict.is_cut_short(state):
         _note_causes(run)
-        return Finding.FINAL
+        return Conclusion.FINAL
     if stage.kind is Kind.FILTERING:
         run.update_noise()
         state.evidence.jaggedness = state.noise_level
         judgement = _ask_judge(run, stage)
-        return _follow(run, stage, judgement) if judgement.lower is not None else Finding.FINAL
+        return _follow(run, stage, judgement) if judgement.lower is not None else Conclusion.FINAL
     finding = _examine(run, stage)
-    if not isinstance(finding, Point) and _may_be_jagged(run, finding is Finding.UNEXPLAINED):
-        return Finding.JAGGED
+    if not isinstance(finding, Point) and _may_be_jagged(run, finding is Conclusion.UNEXPLAINED):
+        return Conclusion.JAGGED
     return finding
 
 
@@ -63,28 +62,28 @@ def _may_be_jagged(run: Run, is_suspect: bool) -> bool:
     return probes.is_kink_slight(run) if shape is Shape.KINK else is_suspect or shape is Shape.JUMP
 
 
-def _examine(run: Run, stage: Stage) -> Finding | Point:
+def _examine(run: Run, stage: Stage) -> Conclusion | Point:
     state = run.state
     if not state.has_small_gradient and (finding := _seek_kink(run, stage)):
         return finding
     if state.halt is Halt.SLOW and _may_be_jagged(run, False):
-        return Finding.JAGGED
+        return Conclusion.JAGGED
     if _improve_derivatives(run, stage):
-        return Finding.RESUME
+        return Conclusion.RESUME
     judgement = _ask_judge(run, stage)
     if judgement.stationary is None:
         return _explain_refusal(run, stage)
     if judgement.lower is not None:
         return _follow(run, stage, judgement)
     if verdict.is_gtol_out_of_reach(state):
-        return Finding.FINAL if stage.may_move else Finding.UNEXPLAINED
+        return Conclusion.FINAL if stage.may_move else Conclusion.UNEXPLAINED
     if _audit_inputs(run, stage):
-        return Finding.RESUME
+        return Conclusion.RESUME
     if state.evidence.shape is Shape.KINK:
-        return Finding.KINK
+        return Conclusion.KINK
     state.evidence.jaggedness = probes.jaggedness(run)
     is_news = state.evidence.jaggedness and run.filterings == MOST_FILTERINGS
-    return Finding.JAGGED if is_news else Finding.FINAL
+    return Conclusion.JAGGED if is_news else Conclusion.FINAL
 
 
 def _note_causes(run: Run) -> None:
@@ -97,24 +96,24 @@ def _note_causes(run: Run) -> None:
         state.detail = run.program.constraints.name_most_violated(state.point.c)
 
 
-def _seek_kink(run: Run, stage: Stage) -> Finding | None:
+def _seek_kink(run: Run, stage: Stage) -> Conclusion | None:
     """Tell a kink from noise where the halt suggests either. It would mislead a survey."""
     state = run.state
     if state.halt is Halt.MISMATCH:
         if run.is_rough:
-            return Finding.FINAL
+            return Conclusion.FINAL
         has_news = run.errors.is_due(state.nit) and refine.errors(run, stage)
         is_open = bool(run.filterings) and run.errors.is_jagged()
         if has_news and not is_open:
-            return Finding.RESUME
+            return Conclusion.RESUME
         if probes.has_crossed_kink(run):
-            return Finding.KINK
-        return Finding.JAGGED if is_open else Finding.RESUME
+            return Conclusion.KINK
+        return Conclusion.JAGGED if is_open else Conclusion.RESUME
     if stage.kind is Kind.NONSMOOTH:
         width = _KINK_WIDTH * state.has_differences
-        return Finding.KINK if probes.shape(run, width) is Shape.KINK else None
+        return Conclusion.KINK if probes.shape(run, width) is Shape.KINK else None
     if state.halt is Halt.SLOW and probes.shape(run) is Shape.KINK:
-        return Finding.RESUME if refine.errors(run, stage) else Finding.KINK
+        return Conclusion.RESUME if refine.errors(run, stage) else Conclusion.KINK
     return None
 
 
@@ -163,38 +162,38 @@ def _ask_judge(run: Run, stage: Stage) -> Judgement:
     return judgement
 
 
-def _explain_refusal(run: Run, stage: Stage) -> Finding:
+def _explain_refusal(run: Run, stage: Stage) -> Conclusion:
     """Go on if there are steps left, and otherwise look for the reason why there are none."""
     if run.state.halt in _OFFERS or refine.errors(run, stage):
-        return Finding.RESUME
+        return Conclusion.RESUME
     if probes.shape(run) is Shape.KINK:
-        return Finding.KINK
-    return Finding.RESUME if refine.scale(run, stage) else Finding.UNEXPLAINED
+        return Conclusion.KINK
+    return Conclusion.RESUME if refine.scale(run, stage) else Conclusion.UNEXPLAINED
 
 
-def _follow(run: Run, stage: Stage, judgement: Judgement) -> Finding | Point:
+def _follow(run: Run, stage: Stage, judgement: Judgement) -> Conclusion | Point:
     """Return the lower point that the judge has found, unless steps from it would be in vain."""
     state, point = run.state, run.state.point
     assert judgement.lower is not None
     if judgement.objection is Objection.LOWER:
         # The fall may be noise that nobody has measured, or the work of a wrong scale or jac.
         if refine.errors(run, stage):
-            return Finding.RESUME
+            return Conclusion.RESUME
         refine.scale(run, stage)
         is_jac_wrong = state.has_jac and probes.slope(run) is Slope.CONTRADICTS
         if is_jac_wrong or verdict.has_climbed(state):
-            return Finding.FINAL
+            return Conclusion.FINAL
         state.is_start_constant |= not state.nit and probes.shape(run) is Shape.CONSTANT
     elif not stage.leaves_saddles:
-        return Finding.FINAL
+        return Conclusion.FINAL
     elif step := stage.escape(point):
         return step
     if point.f >= state.refuted - state.noise:  # The steps have led back from the last such point.
-        return Finding.FINAL
+        return Conclusion.FINAL
     state.refuted = point.f
     if (lower := run.begin_at(judgement.lower)) is None:
         state.evidence.objection = Objection.BLOCKED
-        return Finding.FINAL
+        return Conclusion.FINAL
     stage.restart(is_recalibrated=False)
     return lower if run.program is None else run.program.with_multipliers(lower, point.y)
 

@@ -13,10 +13,9 @@ from .._derivatives.program import Program
 from .._derivatives.sampled import ALWAYS_AFFORDABLE
 from .._linalg.vectors import Array, largest, norm
 from .._problem.problem import Problem
-from .evidence import Evidence
 from .judge.case import Accuracy, Case
 from .second_order import SecondOrder
-from .state import State
+from .state import Evidence, State
 
 # The share of the run's gain that the error of an inexact jac may hide in a success.
 _NEGLIGIBLE = 1e-5

@@ -10,9 +10,8 @@ import numpy as np
 
 from .._problem import status
 from .._problem.status import Halt
-from .evidence import Shape, Slope
 from .judge.case import Objection, Stationary
-from .state import State
+from .state import Shape, Slope, State
 
 
 class Stop(NamedTuple):

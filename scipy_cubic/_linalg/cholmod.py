@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .ldl import as_csc
+from .backends import as_csc
 from .vectors import EPS, Array, LinearMap, all_finite
 
 _PRINTER_LOCK = threading.Lock()

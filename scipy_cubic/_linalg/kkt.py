@@ -16,14 +16,33 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag, lapack, qr
+from scipy.sparse.linalg import lsqr
 
 from . import cholmod
 from .assembly import Assembly
+from .backends import LDL, SuperLDL
 from .cholesky import Factorizer
 from .condensed import Condensed
-from .forms import Explicit, Hessian, LowRank, Sparse, explicit, scaled_entries, with_entries
-from .ldl import LDL, SuperLDL
-from .vectors import Array, Breakdown, LinearMap, add_multiple, dot, generic_direction, norm
+from .forms import (
+    Explicit,
+    Hessian,
+    LowRank,
+    Sparse,
+    absolute,
+    explicit,
+    scaled_entries,
+    with_entries,
+)
+from .vectors import (
+    Array,
+    Breakdown,
+    LinearMap,
+    add_multiple,
+    dot,
+    generic_direction,
+    largest,
+    norm,
+)
 
 DUAL_REGULARIZATION = 1e-13
 # Empirical: LAPACK is the faster up to this order, and from this share of entries on.
@@ -371,3 +390,20 @@ class _Iterative(System):
             residual = residual - squared / curvature * (product + self._columns @ v)
             previous = squared
         return None
+
+
+def least_move(rows: Any, changes: Array, scale: Array, max_products: int) -> tuple[Array, bool]:
+    """Return the s with ``rows @ s = changes`` that is shortest in units of `scale`.
+
+    A variable with a scale of zero stays. Also tell whether an iterative solve has converged.
+    """
+    sizes = absolute(rows) @ scale
+    weights = 1 / np.where(sizes > 0, sizes, 1.0)
+    matrix = scaled_entries(weights, rows, scale)
+    right = changes * weights
+    if isinstance(matrix, np.ndarray):
+        return scale * np.linalg.lstsq(matrix, right, 1e-10)[0], True
+    # The tests of lsqr are partly absolute, so it is given a right side of unit size.
+    size = largest(right) or 1.0
+    move, _, products = lsqr(matrix, right / size, iter_lim=max_products)[:3]
+    return scale * size * move, products < max_products

@@ -8,8 +8,7 @@ from .._iteration.constrained.choice import Variant
 from .._iteration.plan import MakeStage
 from .._iteration.solve import solve
 from .._problem import checks
-from .._problem.problem import read_problem
-from .._problem.refusals import refuse_keep_feasible
+from .._problem.problem import read_problem, refuse_keep_feasible
 from .arc import arc, arc_steps
 from .gradient_descent import gradient_descent, gradient_descent_steps
 from .trust_region import trust_region, trust_region_steps

@@ -8,7 +8,7 @@ from .._iteration.solve import solve
 from .._iteration.stages.control import Lipschitz
 from .._iteration.stages.regularized import RegularizedSteps
 from .._problem import checks
-from .._problem.refusals import read_newton_problem
+from .._problem.problem import read_newton_problem
 from ..subproblem._registry import GLOBAL_NAMES
 
 _UNUSED_OPTIONS = ("eta", "max_trust_radius", "inexact", "hess_inv0", "maxcor")

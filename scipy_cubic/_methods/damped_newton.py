@@ -7,7 +7,7 @@ from scipy.optimize import OptimizeResult
 from .._iteration.solve import solve
 from .._iteration.stages.newton import UNUSED_OPTIONS, DampedNewtonSteps
 from .._problem import checks
-from .._problem.refusals import read_newton_problem
+from .._problem.problem import read_newton_problem
 
 
 def damped_newton(

@@ -9,9 +9,8 @@ from .._iteration.solve import solve
 from .._iteration.stages.base import Stage
 from .._iteration.stages.descent import Rule, read_rule
 from .._iteration.stages.gradient import GradientSteps, ProjectedSteps
-from .._problem.problem import Problem, read_problem
+from .._problem.problem import Problem, read_problem, refuse_constraints
 from .._problem.projection import Projection
-from .._problem.refusals import refuse_constraints
 
 _UNUSED_OPTIONS = (
     "eta",

@@ -7,7 +7,7 @@ from scipy.optimize import OptimizeResult
 from .._iteration.solve import solve
 from .._iteration.stages.descent import read_rule
 from .._iteration.stages.newton import UNUSED_OPTIONS, ConstantNewtonSteps, NewtonSteps
-from .._problem.refusals import read_newton_problem
+from .._problem.problem import read_newton_problem
 
 
 def newton(

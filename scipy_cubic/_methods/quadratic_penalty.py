@@ -7,8 +7,7 @@ from scipy.optimize import OptimizeResult
 from .._iteration.constrained.choice import Variant
 from .._iteration.solve import solve
 from .._problem import checks
-from .._problem.problem import read_problem
-from .._problem.refusals import refuse_keep_feasible
+from .._problem.problem import read_problem, refuse_keep_feasible
 from .arc import arc
 from .augmented_lagrangian import NEWTON_FROM, read_inner
 

@@ -1,7 +1,9 @@
 """Calls of the user's functions: counted, limited, guarded, and in parallel where asked for."""
 
 import contextvars
+import inspect
 import math
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -10,8 +12,10 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from .._linalg.vectors import Array
+from . import checks
 from .options import Options
 from .status import Halt, Interruption
 from .workers import Batch, Processes, Stopped, Task
@@ -19,6 +23,15 @@ from .workers import Batch, Processes, Stopped, Task
 # The most numbers in the points of one batch for the workers, to cap memory.
 _BATCH_ENTRIES = 2**24
 _ERRORS_ARE_IN_CONTEXT = np.lib.NumpyVersion(np.__version__) >= "2.0.0"
+# Takes a state whose arrays it may keep, and raises `Interruption` if the user asks for that.
+Callback = Callable[[OptimizeResult], None]
+
+# From Python 3.14, a signature evaluates the annotations unless it is told not to.
+_UNEVALUATED: dict[str, Any] = {}
+if sys.version_info >= (3, 14):
+    from annotationlib import Format
+
+    _UNEVALUATED = {"annotation_format": Format.FORWARDREF}
 
 
 def _with_present_error_state() -> Callable[..., Any]:
@@ -194,3 +207,31 @@ def _as_pair(returned: Any) -> tuple[Any, Any]:
             f"fun returned a {type(returned).__name__}; with jac=True, the value and the gradient "
             "are needed."
         ) from None
+
+
+def read_callback(callback: Any, caller: Caller) -> Callback | None:
+    if callback is None:
+        return None
+    checks.function(callback, "callback")
+    try:
+        parameters = inspect.signature(callback, **_UNEVALUATED).parameters
+    except (TypeError, ValueError):  # Some built-in functions have no signature.
+        parameters = inspect.Signature().parameters
+    required = [
+        each
+        for each in parameters.values()
+        if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
+    ]
+
+    def call(state: OptimizeResult) -> None:
+        try:
+            if set(parameters) == {"intermediate_result"}:
+                caller.as_user(callback, intermediate_result=state)
+            elif len(required) != 2:
+                caller.as_user(callback, state.x)
+            elif caller.as_user(callback, state.x.copy(), state):  # trust-constr's form
+                raise StopIteration
+        except StopIteration:
+            raise Interruption(caller, Halt.CALLBACK) from None
+
+    return call

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.least_move import least_move
+from .._linalg.kkt import least_move
 from .._linalg.vectors import EPS, Array, all_finite, largest
 from .box import Box, beyond
 from .constraints import Constraints

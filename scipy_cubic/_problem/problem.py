@@ -12,13 +12,11 @@ from .._linalg.vectors import Array, all_finite
 from . import checks
 from .autodiff.adapter import Adapter
 from .box import Box, read_bounds
-from .callback import Callback, read_callback
-from .calls import Caller, UserFunction
+from .calls import Callback, Caller, UserFunction, read_callback
 from .constraints import Constraints, read_constraints
-from .covariance_option import refuse_large_covariance
 from .functions import UserObjective
 from .kept_rows import ConfinedObjective, KeptRows
-from .options import SCHEMES, Options, read_options
+from .options import SCHEMES, Options, read_options, refuse_large_covariance
 from .projection import Projection
 
 
@@ -149,3 +147,28 @@ def read_point(value: Any, name: str) -> Array:
         index = int(np.isfinite(x).argmin())
         raise ValueError(f"{name}[{index}] is {x[index]}; finite numbers are needed.")
     return x
+
+
+def refuse_constraints(problem: Problem, method: str) -> None:
+    if problem.constraints is not None:
+        raise ValueError(f"{method} cannot honour constraints; use arc or augmented_lagrangian.")
+
+
+def refuse_keep_feasible(problem: Problem, method: str) -> None:
+    if problem.kept is not None:
+        raise ValueError(
+            f"{method} cannot honour keep_feasible=True, since a penalty needs violations; "
+            "use arc, trust_region or interior_point."
+        )
+
+
+def read_newton_problem(method: str, arguments: tuple, unused_options: Collection[str]) -> Problem:
+    """Read the `arguments` of `read_problem` for a classical form of Newton's method.
+
+    Its theory allows no bounds, no constraints and no estimated Hessian.
+    """
+    problem = read_problem(*arguments, unused=unused_options, quasi_newton=False)
+    refuse_constraints(problem, method)
+    if problem.box is not None:
+        raise ValueError(f"{method} cannot honour bounds; use arc or trust_region.")
+    return problem

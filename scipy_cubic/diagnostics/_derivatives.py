@@ -9,16 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._derivatives.rays import HessianAt, Ray, product
-from .._linalg.convert import NotFiniteError, as_hessian, checked_product
+from .._linalg.convert import NotFiniteError, as_hessian, asymmetry, checked_product
 from .._linalg.forms import Hessian, Products
 from .._linalg.taylor import Claim, Comparison, compare
-from .._linalg.vectors import EPS, Array, norm
+from .._linalg.vectors import EPS, Array, dot, norm
 from .._problem import checks
 from .._problem.calls import UserFunction
 from ._report import DerivativeReport, Finding
 from ._start import probe_scale, read_start
-from ._symmetry import symmetry_fault
 
+# Products that are themselves differences are asymmetric by about this much.
+_TOLERATED = 1e-4
 _RANDOM_RAYS = 3
 # Up to this many variables, each is also tested alone, so that the wrong entry can be named.
 _ENTRYWISE_LIMIT = 30
@@ -28,6 +29,21 @@ _FLOOR = 1e-3
 # The largest disagreement that still counts as agreement, where no better can be measured.
 _COARSEST = 1e-2
 _NOT_FINITE = Finding("wrong", "it holds NaN or infinity at x")
+
+
+def symmetry_fault(hessian: Hessian, u: Array, v: Array) -> str | None:
+    """Say how `hessian` is not symmetric, if its entries or two random vectors show that."""
+    if fault := asymmetry(hessian):
+        return fault
+    hu = product(hessian, u)
+    hv = product(hessian, v)
+    if abs(dot(v, hu) - dot(u, hv)) <= _TOLERATED * (norm(v * hu) + norm(u * hv)):
+        return None
+    is_early = np.arange(u.size) < u.size // 2
+    lower, upper = (product(hessian, u * half)[~half].any() for half in (is_early, ~is_early))
+    if lower != upper:
+        return "seems to have only one triangle filled; the whole symmetric matrix is needed"
+    return "is not symmetric: uᵀHv differs from vᵀHu for random u and v"
 
 
 def check_derivatives(

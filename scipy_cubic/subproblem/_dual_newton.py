@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from .._linalg.vectors import EPS
+from ._arpack import Pole
 from ._certificate import Candidate, by_spectrum
 from ._newton import newton_step
-from ._pole import Pole
 from ._recovery import EigenSolver
 from ._regularizers import Regularizer
 from ._solver import Iterations

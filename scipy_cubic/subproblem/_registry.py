@@ -9,12 +9,11 @@ from .._linalg.forms import Hessian
 from .._linalg.metric import Metric
 from .._linalg.vectors import Array, LinearMap
 from ._auto import Auto
-from ._cauchy import Cauchy
 from ._cholesky import Cholesky
 from ._dual_newton import DualNewton
 from ._eigh import Eigh
 from ._gep import Gep
-from ._gradient import Gradient
+from ._gradient import Cauchy, Gradient
 from ._lanczos import TwoLanczos
 from ._quadratic import Quadratic
 from ._rw import RendlWolkowicz

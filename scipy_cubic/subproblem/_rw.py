@@ -13,9 +13,8 @@ import numpy as np
 
 from .._linalg.metric import EUCLIDEAN
 from .._linalg.vectors import EPS, Array, LinearMap, dot
-from ._arpack import lowest_pair
+from ._arpack import Pole, lowest_pair
 from ._certificate import Candidate, by_spectrum
-from ._pole import Pole
 from ._recovery import EigenSolver
 from ._regularizers import Regularizer
 from ._solver import Iterations

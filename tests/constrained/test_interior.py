@@ -17,7 +17,7 @@ from scipy.optimize import (
 from scipy.special import logsumexp
 
 from scipy_cubic import arc, interior_point
-from scipy_cubic._linalg import cholmod, ldl
+from scipy_cubic._linalg import backends, cholmod
 from tests import planted
 from tests.problems import pendulum
 
@@ -235,7 +235,7 @@ def test_a_factor_that_cannot_fit_ends_the_run(method, monkeypatch):
         raise MemoryError
 
     monkeypatch.setattr(cholmod, "_module", lambda: None)
-    monkeypatch.setattr(ldl, "splu", refuse)
+    monkeypatch.setattr(backends, "splu", refuse)
     result = minimize(**arguments(pendulum(150)), method=method)
     assert result.status == 3 and "memory" in result.message
 

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 from scipy_cubic._derivatives.point import Point
-from scipy_cubic._iteration.evidence import Evidence, Shape, Slope
 from scipy_cubic._iteration.judge.case import Objection, Stationary
-from scipy_cubic._iteration.state import State
+from scipy_cubic._iteration.state import Evidence, Shape, Slope, State
 from scipy_cubic._iteration.verdict import verdict
 from scipy_cubic._problem.options import read_options
 from scipy_cubic._problem.status import Halt

@@ -1,4 +1,6 @@
+import ctypes
 import os
+import sys
 
 import numpy as np
 import pytest
@@ -57,7 +59,7 @@ def general(request, monkeypatch):
 
 
 @pytest.mark.parametrize("name", MATRICES)
-def test_a_factor_exists_exactly_beyond_the_pole(name, general):
+def test_a_factor_exists_exactly_beyond_the_pole(name, general, capfd):
     make, backend = MATRICES[name]
     hessian, factorizer = explicit(make()), Factorizer()
     assert factorizer.backend_name(hessian) == (general if backend == "general" else backend)
@@ -72,6 +74,9 @@ def test_a_factor_exists_exactly_beyond_the_pole(name, general):
             expected = np.linalg.solve(dense + (pole + distance) * np.eye(hessian.n), b)
             np.testing.assert_allclose(solve(b), expected, rtol=1e-7, atol=1e-9)
     assert np.array_equal(hessian.toarray(), dense)
+    if sys.platform == "linux":
+        ctypes.CDLL(None).fflush(None)  # CHOLMOD prints through C's buffer.
+    assert capfd.readouterr() == ("", "")
 
 
 def test_a_large_grid_takes_the_general_back_end(general):

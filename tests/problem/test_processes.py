@@ -11,7 +11,7 @@ import pytest
 from scipy.optimize import OptimizeWarning, minimize, rosen
 
 from scipy_cubic import arc
-from scipy_cubic._problem.remote_errors import RemoteError
+from scipy_cubic._problem.workers import RemoteError
 
 pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="The workers are forked on Linux."),

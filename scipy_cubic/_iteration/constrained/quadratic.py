@@ -14,7 +14,7 @@ from ..._linalg.forms import Explicit, Hessian, Sparse, absolute, row_norms, sca
 from ..._linalg.kkt import DUAL_REGULARIZATION, KKT, dense_saddle
 from ..._linalg.vectors import Array, all_finite, generic_direction, largest, norm
 from ..._problem.box import beyond
-from .scaling import objective_size
+from .workspace import objective_size
 
 _LEAST_SHIFT = 1e-12
 # Empirical: the weight of the multipliers' proximal term, for each unit of violation.

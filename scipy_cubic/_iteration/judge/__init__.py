@@ -2,5 +2,5 @@
 
 It is handed a `case`, changes nothing, and does not know which steps led to the point. It tests
 `optimality`, searches for negative `curvature`, and then lets the `challenge` look for a lower
-point. The linear algebra behind these is in `box_model` and `kkt_model`.
+point. The linear algebra behind these is in `model` and `kkt_model`.
 """

@@ -15,7 +15,7 @@ import numpy as np
 from ..._linalg.vectors import TINY, Array, dot, generic_direction, largest, norm
 from .case import Case, Objection
 from .curvature import soft_directions
-from .model import Model
+from .model import LocalModel
 from .optimality import merit_noise
 
 # The first move on a line, relative to the variables' scale.
@@ -47,7 +47,7 @@ class _Side(NamedTuple):
 class Challenge:
     """`runaway` collects the variables that f has levelled off in, on their way from the start."""
 
-    def __init__(self, case: Case, model: Model) -> None:
+    def __init__(self, case: Case, model: LocalModel) -> None:
         self._case, self._model, self._point = case, model, case.point
         scale, x = case.objective.scale, case.point.x
         # Whatever the scale is thought to be, a move must not be lost in the rounding of x.

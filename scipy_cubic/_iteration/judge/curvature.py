@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._linalg.vectors import Array, dot, norm
-from .model import Model
+from .model import LocalModel
 
 _ATTEMPTS = _MOST_EDGES = 4
 
 
-def negative_curvature(model: Model) -> Array | None:
+def negative_curvature(model: LocalModel) -> Array | None:
     """Return such a direction, if one is found.
 
     It stays on the limits that a force presses the point against, and may leave the other active
@@ -31,7 +31,7 @@ def negative_curvature(model: Model) -> Array | None:
     return None
 
 
-def soft_directions(model: Model, direction: Array) -> Iterator[Array]:
+def soft_directions(model: LocalModel, direction: Array) -> Iterator[Array]:
     """Yield the least curved part of `direction`, and its like along each weakly active limit."""
     weak = np.flatnonzero(model.is_active > model.is_strong)[:_MOST_EDGES]
     for edge in -1, *weak.tolist():

@@ -1,12 +1,11 @@
 """The judge's three questions, in order. Each is asked only if the one before was passed."""
 
 from . import optimality
-from .box_model import BoxModel
 from .case import Case, Judgement, Objection, Stationary
 from .challenge import Challenge
 from .curvature import negative_curvature
 from .kkt_model import FeasibleSet, KktModel
-from .model import Model
+from .model import BoxModel, LocalModel
 
 
 def judge(case: Case) -> Judgement:
@@ -36,7 +35,7 @@ def judge(case: Case) -> Judgement:
     )
 
 
-def _modelled(case: Case) -> tuple[Case, Model]:
+def _modelled(case: Case) -> tuple[Case, LocalModel]:
     """Return the case with the multipliers to judge it by, and its quadratic model.
 
     Any multipliers that balance the gradient are a proof, so those that came with the point are

@@ -9,10 +9,9 @@ from scipy import sparse
 from ..._linalg.forms import Hessian, explicit
 from ..._linalg.vectors import Array, all_finite, dot, largest, norm
 from ..._problem.box import beyond
-from ..constrained.accuracy import FEASIBLE, LOCAL
 from ..constrained.quadratic import QuadraticModel
-from .case import Case
-from .model import Model, Newton
+from .case import FEASIBLE, LOCAL, Case
+from .model import LocalModel, Newton
 
 # In a large problem each change of the active limits costs a factorization, so few are allowed.
 _LARGE_CHANGES = 3
@@ -93,7 +92,7 @@ class FeasibleSet:
         return None
 
 
-class KktModel(Model):
+class KktModel(LocalModel):
     def __init__(self, case: Case, feasible: FeasibleSet) -> None:
         assert case.program is not None
         self._case, self._program, self._feasible = case, case.program, feasible

@@ -4,7 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from ..._linalg.vectors import Array
+import numpy as np
+
+from ..._derivatives.sampled import DENSE_LIMIT
+from ..._linalg.curvature import Effort
+from ..._linalg.forms import Explicit
+from ..._linalg.vectors import EPS, TINY, Array, dot, largest, norm
+from ..second_order import TRUSTED_FORCING
+from .case import LOCAL, Case
 
 
 class Newton(NamedTuple):
@@ -18,7 +25,7 @@ class Newton(NamedTuple):
     gain: float = math.inf
 
 
-class Model(ABC):
+class LocalModel(ABC):
     """A *limit* is a row or a bound, and masks of them have an entry for each.
 
     Attributes
@@ -62,3 +69,92 @@ class Model(ABC):
     @abstractmethod
     def moved(self, s: Array) -> Array | None:
         """Return a feasible point near ``x + s``, if one is found."""
+
+
+class BoxModel(LocalModel):
+    def __init__(self, case: Case) -> None:
+        self._case = case
+        self._second_order = case.second_order
+        self._box = box = case.objective.box
+        self._point = point = case.point
+        self._scale = case.objective.scale(point.x)
+        self.is_active = self.is_strong = np.zeros(point.x.size, bool)
+        if box is not None:
+            self.is_active = (point.x <= box.lower) | (point.x >= box.upper)
+            force = np.abs(point.g - point.residual)
+            self.is_strong = box.is_fixed | (force > (case.options.gtol or 0.0))
+
+    def newton_step(self) -> Newton:
+        point = self._point
+        step, is_inside = self._second_order.step_within_scale(point, None, TRUSTED_FORCING)
+        length = largest(step.s / self._case.objective.scale.size(point.x))
+        # Along a flat direction the step may reach the ball, which is as large as x, for no gain.
+        self.newton = Newton(
+            step.s,
+            length if step.is_solved and is_inside else math.inf,
+            step.decrease if step.is_solved else math.inf,
+        )
+        return self.newton
+
+    def gain_from(self, force: Array) -> float:
+        return self._second_order.step_within_scale(self._point, force, 1e-2)[0].decrease
+
+    def product(self, direction: Array) -> Array:
+        return self._second_order.factory(self._point).hessian.dot(direction)
+
+    def negative_direction(self, is_held: Array) -> Array | None:
+        if is_held.all():
+            return None
+        factory, free = self._second_order.factory(self._point), np.flatnonzero(~is_held)
+        hessian, (effort, wanted) = factory.hessian, self._effort()
+        before = hessian.products
+        found = factory.negative_curvature(free if is_held.any() else None, effort)
+        if not isinstance(hessian, Explicit) and effort.usual <= hessian.products - before < wanted:
+            self.cut_short_at = hessian.products - before
+        if found is None:
+            return None
+        return np.bincount(
+            free, -found if dot(self._point.g[free], found) > 0 else found, is_held.size
+        )
+
+    def soft_part(self, direction: Array, is_held: Array) -> Array | None:
+        hessian, free = self._second_order.factory(self._point).hessian, ~is_held
+        if not (isinstance(hessian, Explicit) and hessian.n <= DENSE_LIMIT and free.any()):
+            return None
+        scale, s = self._scale[free], np.zeros(free.size)
+        values, vectors = np.linalg.eigh(hessian.toarray()[free][:, free] * scale * scale[:, None])
+        # This is two steps of inverse iteration, with a shift of one rounding error.
+        values = np.abs(values) + EPS * largest(values) + TINY
+        u = vectors @ (direction[free] / scale @ vectors * (values.min() / values) ** 2)
+        s[free] = scale * u * (LOCAL / (largest(u) or 1.0))
+        is_flat = values <= hessian.precision * values.max()
+        if is_flat.any() and not is_flat.all() and norm(s) <= self._case.longest_step:
+            # The Hessian's errors tilt the direction of a flat valley. So the move is corrected
+            # by a Newton step from its end, down the valley's sides.
+            objective = self._case.objective
+            g = objective.gradient(objective.nearest(self._point.x + s))[free] * scale
+            s[free] -= scale * (vectors @ np.nan_to_num(g @ vectors * ~is_flat / values))
+        return s
+
+    def into_cone(self, direction: Array) -> tuple[Array, Array]:
+        if self._box is not None:
+            direction = np.where(self._box.blocks(self._point.x, direction), 0.0, direction)
+        return direction, self.is_active & (direction == 0)
+
+    def moved(self, s: Array) -> Array | None:
+        return self._case.objective.nearest(self._point.x + s)
+
+    def _effort(self) -> tuple[Effort, int]:
+        """Return the limits of a search by products, and the products that the user asked for."""
+        case, full = self._case, self._case.options.check_curvature
+        assert full is not None
+        has_differences = case.objective.differences is not None
+        is_start = case.point.x is case.start.x
+        if case.point.optimality == 0 and (is_start or not has_differences):
+            # An exact zero comes from symmetry rather than descent, so it often marks a saddle.
+            return full._replace(usual=full.most), full.usual
+        if not full.is_default:
+            return full, full.usual
+        # A search that is closing in on negative curvature may go on beyond the budget.
+        most = full.usual if has_differences else full.most
+        return Effort(min(case.products, full.usual), most), full.usual

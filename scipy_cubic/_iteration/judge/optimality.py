@@ -10,16 +10,15 @@ from ..._derivatives.objective import Function
 from ..._derivatives.point import Point
 from ..._linalg.vectors import Array, dot, generic_direction, largest
 from ..._problem.options import XTOL, Options
-from ..constrained.accuracy import ACCEPTABLE, DEVIATIONS, FEASIBLE, LOCAL, REACH
-from .case import Case, Objection, Stationary
-from .model import Model
+from .case import ACCEPTABLE, DEVIATIONS, FEASIBLE, LOCAL, REACH, Case, Objection, Stationary
+from .model import LocalModel
 
 # The rows' forces may cancel each other. They count as terms of the residual only up to this
 # multiple of the gradient.
 _MOST_TERMS = 1e2
 
 
-def stationarity(case: Case, model: Model) -> Stationary | None:
+def stationarity(case: Case, model: LocalModel) -> Stationary | None:
     """Return the test that the point passes, if any. The Newton step is solved only if needed."""
     if stationary := first_order_test(case):
         return stationary
@@ -55,7 +54,7 @@ def is_promising(case: Case, step: Array | None) -> bool:
     return length <= (LOCAL if case.options.ftol else case.accuracy.xtol)
 
 
-def objection(case: Case, model: Model, is_users_test: bool) -> Objection | None:
+def objection(case: Case, model: LocalModel, is_users_test: bool) -> Objection | None:
     """Say which allowance, if any, is so large that it could hide a gain that matters."""
     point, accuracy, program = case.point, case.accuracy, case.program
     if accuracy.bias is not None and not model.gain_from(accuracy.bias) <= accuracy.hidden:
@@ -170,7 +169,7 @@ def _allowance(case: Case) -> Array | float:
     return np.maximum(share + errors / reach, flat)
 
 
-def _is_lost_in_errors(case: Case, model: Model) -> bool:
+def _is_lost_in_errors(case: Case, model: LocalModel) -> bool:
     """Tell whether the Newton step follows the errors of the derivatives, or of the values."""
     objective, point, newton = case.objective, case.point, model.newton
     if newton.s is None:
@@ -192,7 +191,7 @@ def _is_lost_in_errors(case: Case, model: Model) -> bool:
     return not case.program and bool((np.abs(point.residual) <= 1e3 * _rounding(case, model)).all())
 
 
-def _is_negligible(case: Case, model: Model) -> bool:
+def _is_negligible(case: Case, model: LocalModel) -> bool:
     """Tell whether the gain of a short Newton step may be forgone.
 
     Shortness depends on the origin of x, and the gain does not. Where f is zero at the minimizer,
@@ -206,7 +205,7 @@ def _is_negligible(case: Case, model: Model) -> bool:
     return gain <= 1e-12 * dot(np.abs(s), np.abs(model.product(s)))
 
 
-def _rounding(case: Case, model: Model) -> Array:
+def _rounding(case: Case, model: LocalModel) -> Array:
     """Return how much the residual changes with the last digit of x."""
     x = case.point.x
     return case.objective.precision * np.abs(model.product(x * generic_direction(x.size)))

@@ -1,16 +1,54 @@
-"""What the stages for general constraints have in common."""
+"""What the stages for general constraints have in common.
+
+Callers such as `differential_evolution` call a violation of one rounding error a failure.
+"""
 
 from abc import abstractmethod
 
+import numpy as np
+
 from ..._derivatives.point import Point
-from ..._linalg.vectors import Array
+from ..._derivatives.program import Program
+from ..._linalg.kkt import least_move
+from ..._linalg.vectors import Array, largest
 from ..._problem.status import Halt
-from ..constrained.inside import moved_inside
 from ..constrained.quadratic import QuadraticModel
 from ..constrained.workspace import Workspace
-from ..judge.optimality import is_promising, with_multipliers
+from ..judge.case import REACH
+from ..judge.optimality import is_promising, meets_gtol, with_multipliers
 from ..progress import Progress
+from ..state import State
 from .base import Kind, Outcome, Stage
+
+# In units of each row's rounding error.
+_MARGINS = (1.0, 16.0)
+_MAX_PRODUCTS = 20
+
+
+def moved_inside(program: Program, state: State, point: Point) -> Point:
+    """Return a point as good as `point` that violates no inequality, or else `point` itself."""
+    constraints, box, x = program.constraints, program.box, point.x
+    is_inequality = constraints.lower < constraints.upper
+    if not point.violations[is_inequality].any():
+        return point
+    scale = program.scale(x)
+    columns = scale if box is None else scale * ((box.lower < x) & (x < box.upper))
+    sizes, noise = program.row_sizes(point), program.row_noise(point)
+    for margin in _MARGINS:
+        inset = margin * (noise + program.precision * sizes)
+        wanted = np.clip(point.c, constraints.lower + inset, constraints.upper - inset) - point.c
+        rows = np.flatnonzero((wanted != 0) | (point.y != 0) | ~is_inequality)
+        changes = (wanted * is_inequality)[rows]
+        move, is_solved = least_move(point.jacobian[rows], changes, columns, _MAX_PRODUCTS)
+        if not (is_solved and largest(move / scale) <= max(REACH, 1e3 * program.precision)):
+            break
+        trial = program.step_from(point, move)
+        if not trial.violations[is_inequality].any() and program.differentiate(trial):
+            trial = program.with_multipliers(trial, point.y)
+            error = float(np.linalg.norm(program.gradient_error(trial), state.options.norm))
+            is_as_good = state.options.gtol is None or meets_gtol(trial, state.options, error)
+            return trial if is_as_good else point
+    return point
 
 
 class ConstrainedStage(Stage):

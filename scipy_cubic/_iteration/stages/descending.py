@@ -10,11 +10,10 @@ from ..._problem.options import XTOL
 from ..._problem.status import Halt
 from ...subproblem._models.base import Step
 from ..judge.optimality import flat_slopes
-from ..progress import LAST_IDLE, Progress
+from ..progress import LAST_IDLE, Progress, SlownessWatch
 from ..run import Run
 from ..second_order import TRUSTED_FORCING
 from .base import Kind, Stage
-from .slowness import SlownessWatch
 
 # Empirical: the idle steps before `review` looks, if the user gave a tolerance. It gets more than
 # usual, since a walk through the rounding errors may reach it.

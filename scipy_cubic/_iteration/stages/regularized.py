@@ -9,8 +9,8 @@ from ..._linalg.vectors import largest
 from ..._problem.status import Halt
 from ...subproblem._models.base import Model, Step
 from ...subproblem._models.planner import SMALL
-from ..judge.box_model import BoxModel
 from ..judge.challenge import Challenge
+from ..judge.model import BoxModel
 from ..run import Run
 from .control import Control
 from .descending import Descending

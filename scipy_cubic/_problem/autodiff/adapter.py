@@ -14,7 +14,7 @@ from ..box import Box
 from ..calls import Caller
 from ..constraints import read_dict
 from .matrices import MOST_PRODUCTS, Hessians, Jacobians
-from .model import Model
+from .model import Differentiable
 from .probes import differenced, generic_point, require_whole_graph, short_move
 
 _ONE = np.ones(1)
@@ -41,7 +41,7 @@ class Adapter:
         self.may_discover = may_discover
         self.may_probe_objective: Callable[[], bool] = lambda: True
         self.differenced: dict[str, None] = {}
-        self._models: list[Model] = []
+        self._models: list[Differentiable] = []
 
     def verify(self, x: Array) -> None:
         """Raise an error unless the functions that were differentiated are still the user's."""
@@ -52,7 +52,7 @@ class Adapter:
         for model in self._models:
             model.close()
 
-    def _model(self, function: Any, args: tuple, name: str) -> Model:
+    def _model(self, function: Any, args: tuple, name: str) -> Differentiable:
         self._models.append(self._model_type(function, args, name, self._n, self.box))
         return self._models[-1]
 
@@ -122,7 +122,9 @@ def _quietly(method: Callable[..., Any]) -> Callable[..., Any]:
 class _Function:
     """The derivatives of one model. The first that is asked for checks the graph."""
 
-    def __init__(self, adapter: Adapter, model: Model, may_probe: Callable[[], bool]) -> None:
+    def __init__(
+        self, adapter: Adapter, model: Differentiable, may_probe: Callable[[], bool]
+    ) -> None:
         self._adapter = adapter
         self._model = model
         self._may_probe = may_probe
@@ -205,7 +207,7 @@ class _Function:
             require_whole_graph(self._model, x, move, jacobian)
 
 
-def _model_type(library: str) -> type[Model]:
+def _model_type(library: str) -> type[Differentiable]:
     try:
         if library == "jax":
             from .jax_model import JaxModel

@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from ..._linalg.convert import real_array
 from ..._linalg.vectors import Array
-from .model import Model, NotDifferentiableError, Way, flattened, with_arrays
+from .model import Differentiable, NotDifferentiableError, Way, flattened, with_arrays
 
 # A function of the data and x.
 _Pure = Callable[[Any, Any], Any]
@@ -61,7 +61,7 @@ def _curvature(function: _Pure, data: Any, x: Any, weights: Any, batch: Any) -> 
     return jax.vmap(partial(_product, function, data, x, weights))(batch)
 
 
-class JaxModel(Model):
+class JaxModel(Differentiable):
     library = "JAX"
     pitfalls = (
         "Write it with jax.numpy in place of NumPy, SciPy and math, and without float(), "
@@ -121,7 +121,7 @@ class JaxModel(Model):
     def _ways(self) -> Iterator[Way]:
         """A loop or a convolution that holds float32 arrays refuses to mix them with float64."""
         for set_up in self._compile, self._leave_uncompiled:
-            for is_double in dict.fromkeys([True, jax.config.jax_enable_x64, False]):
+            for is_double in dict.fromkeys([True, jax.enable_x64.value, False]):
                 for args in self._args, with_arrays(self._args, lambda array: array):
                     yield partial(self._try, set_up, is_double, args)
 
@@ -146,7 +146,7 @@ class JaxModel(Model):
         set_up(lambda x: call(x), x)
 
     def _compile(self, call: Callable[[Any], Any], x: Array) -> None:
-        is_switched = self._is_double != jax.config.jax_enable_x64
+        is_switched = self._is_double != jax.enable_x64.value
         with jax.enable_x64(self._is_double):
             trace = jax.make_jaxpr(call)(x)
             # The data are arguments of the code, since large constants are slow to compile.
@@ -166,7 +166,7 @@ class JaxModel(Model):
 
     def _leave_uncompiled(self, call: Callable[[Any], Any], x: Array) -> None:
         self._pure, self._data, self._is_compiled = lambda data, x: call(x), None, False
-        if self._is_double != jax.config.jax_enable_x64:
+        if self._is_double != jax.enable_x64.value:
             self._has_left_traces = True
             # Without a trace, only the values can show what the mode has changed.
             own = partial(self._own_value, is_double=not self._is_double)

@@ -18,7 +18,7 @@ from ..._linalg.sparsity import only_rows, row_indices
 from ..._linalg.structure import Probe, dense_structure, unit_vectors
 from ..._linalg.vectors import Array, all_finite, generic_direction
 from ..calls import Caller
-from .model import Model
+from .model import Differentiable
 from .probes import precision_of
 
 # Empirical: the most batched products that a Hessian's entries are worth at each point.
@@ -44,7 +44,9 @@ class Jacobians:
     a group for each of its columns, so it is read by one reverse product.
     """
 
-    def __init__(self, model: Model, x: Array, caller: Caller, *, may_discover: bool) -> None:
+    def __init__(
+        self, model: Differentiable, x: Array, caller: Caller, *, may_discover: bool
+    ) -> None:
         self._model = model
         self._caller = caller
         value = model.value(x)
@@ -116,7 +118,9 @@ class Jacobians:
 class Hessians:
     """The Hessians of ``weights @ c``, whose structure is first sought at the point `x`."""
 
-    def __init__(self, model: Model, x: Array, caller: Caller, *, may_discover: bool) -> None:
+    def __init__(
+        self, model: Differentiable, x: Array, caller: Caller, *, may_discover: bool
+    ) -> None:
         self._model = model
         self._caller = caller
         self._discovery: Discovery | None = None

@@ -31,7 +31,7 @@ class NotDifferentiableError(TypeError):
     """The library cannot follow one of the user's functions."""
 
 
-class Model(ABC):
+class Differentiable(ABC):
     """One of the user's functions c, with its values flattened to a vector.
 
     All arguments and results are NumPy arrays. A batch has one vector in each row. Values are

@@ -10,7 +10,7 @@ from ..._linalg.taylor import Claim, is_refuted
 from ..._linalg.vectors import Array, generic_direction
 from ..box import Box
 from ..calls import Caller
-from .model import Model
+from .model import Differentiable
 
 # The relative distance of the generic point, and of the points that are compared with it.
 _AWAY = 1e-2
@@ -23,7 +23,9 @@ def precision_of(value: Array) -> float:
     return float(np.finfo(np.result_type(value, np.float32)).eps)
 
 
-def differenced(model: Model, x: Array, axes: Array, box: Box | None, caller: Caller) -> Array:
+def differenced(
+    model: Differentiable, x: Array, axes: Array, box: Box | None, caller: Caller
+) -> Array:
     """Return the Jacobian's columns for these `axes`, by central differences within the box."""
     value = model.value(x)
     refuse_if_too_large(
@@ -40,7 +42,7 @@ def differenced(model: Model, x: Array, axes: Array, box: Box | None, caller: Ca
     return columns
 
 
-def require_whole_graph(model: Model, x: Array, move: Array, jacobian: Any) -> None:
+def require_whole_graph(model: Differentiable, x: Array, move: Array, jacobian: Any) -> None:
     """Raise an error if the values along `move` contradict the `jacobian` at `x`."""
     predicted = jacobian @ move
     ahead, behind = (model.value(x + sign * move) for sign in (1, -1))

@@ -16,7 +16,7 @@ import torch
 
 from ..._linalg.convert import real_array
 from ..._linalg.vectors import Array, generic_direction
-from .model import Model, Way, flattened, with_arrays
+from .model import Differentiable, Way, flattened, with_arrays
 
 # The most choices of types for the integer arrays in `args` that are tried.
 _MOST_CHOICES = 64
@@ -29,7 +29,7 @@ def _recording() -> Iterator[None]:
         yield
 
 
-class TorchModel(Model):
+class TorchModel(Differentiable):
     library = "PyTorch"
     pitfalls = (
         "Write it with torch in place of NumPy, SciPy and math, with torch.stack in place of "

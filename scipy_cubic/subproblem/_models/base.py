@@ -1,6 +1,7 @@
 """What the optimizers ask of a quadratic model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from ..._linalg.forms import Hessian
 from ..._linalg.metric import Metric
 from ..._linalg.vectors import Array, dot
 from .._regularizers import Regularizer
+
+# Takes the arguments of `Model.step`, and returns None once it has run out of budget.
 
 
 class Step:
@@ -86,3 +89,23 @@ PATIENCE = 30
 # is almost a multiple of the lowest eigenvector, which in a large problem tends to move only a few
 # variables. The value is empirical.
 CLEARANCE = 0.5
+
+
+Attempt = Callable[[Regularizer, float], Step | None]
+
+
+class Handover(Model):
+    """Takes the steps of `attempt` until it gives up, and then those of the `successor`."""
+
+    def __init__(self, attempt: Attempt, successor: Callable[[], Model]) -> None:
+        self._attempt = attempt
+        self._make_successor = successor
+        self._successor: Model | None = None
+
+    def step(self, term: Regularizer, accuracy: float) -> Step:
+        if self._successor is None:
+            if step := self._attempt(term, accuracy):
+                return step
+            del self._attempt  # Its basis may be most of the memory in use.
+            self._successor = self._make_successor()
+        return self._successor.step(term, accuracy)

@@ -9,10 +9,9 @@ from ..._linalg.metric import EUCLIDEAN, Metric
 from ..._linalg.vectors import EPS, Array, LinearMap, generic_direction
 from .._regularizers import Regularizer
 from .._secular import SmallDense
-from .base import CLEARANCE, Model, Step
+from .base import CLEARANCE, Attempt, Handover, Model, Step
 from .direct import Direct
 from .factored import Factored
-from .handover import Attempt, Handover
 from .krylov import Krylov
 from .planner import SMALL, Planner
 from .subspace import Preconditioned

@@ -23,18 +23,22 @@ RULES = {
         "small",
     ),
     "half the last ball": (f"{_STAGES}.control._KEPT", 0.0, "small"),
-    "slow steps": (f"{_STAGES}.slowness.SlownessWatch.is_slow", _never, "small,disguises"),
+    "slow steps": (
+        "scipy_cubic._iteration.progress.SlownessWatch.is_slow",
+        _never,
+        "small,disguises",
+    ),
     "polishing step": (f"{_STAGES}.descending.Descending._wants_polish", _never, "small"),
     "lifetime of an estimate": (f"{_DERIVATIVES}.quasi_newton._DENSE_LIFETIMES", math.inf, "small"),
     "uneven start": (f"{_DERIVATIVES}.scale._UNEVEN", math.inf, "small"),
     "conjugate lines": (f"{_DERIVATIVES}.sampled.conjugated", lambda *_: None, "small"),
-    "shortening by a shift": (f"{_STAGES}.sqp.proposal._MAX_SHORTENINGS", 0, "hs"),
+    "shortening by a shift": (f"{_STAGES}.sqp._MAX_SHORTENINGS", 0, "hs"),
     "second-order correction": (
-        f"{_STAGES}.sqp.proposal.Proposal.corrected",
+        f"{_STAGES}.sqp.Proposal.corrected",
         lambda *_: None,
         "hs",
     ),
-    "contracting steps": (f"{_STAGES}.sqp.steps.Sqp._contracts", _never, "hs"),
+    "contracting steps": (f"{_STAGES}.sqp.Sqp._contracts", _never, "hs"),
 }
 
 

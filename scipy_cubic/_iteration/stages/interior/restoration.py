@@ -7,18 +7,16 @@ from ...._derivatives.point import Point
 from ...._linalg.vectors import largest, norm
 from ...._problem.status import Halt
 from ... import probes
-from ...constrained.accuracy import REACH
 from ...constrained.workspace import Workspace
-from ...evidence import Slope
 from ...inner import run_on
+from ...judge.case import REACH
 from ...judge.decision import judge
+from ...state import Slope
 from ..base import HaltAt, Kind, Outcome, Stage
-from . import landing
 from .barrier import Barrier
-from .following import PathSteps
-from .path import NEAR, Path
+from .path import NEAR, Path, PathSteps
 from .start import PUSH, centred, cold_start
-from .steps import Interior
+from .steps import Interior, landed
 
 # It has found the least violation once its residuals are below this share of the violation. For
 # linear rows, any feasible point is then as many times further away as the variables are large.
@@ -86,11 +84,7 @@ class Restoration(PathSteps):
     def _end(self, path: Path, is_settled: bool) -> Outcome:
         """Say whether the violation is at a local minimum, or go on from a lower point."""
         program, state = self._program, self._run.state
-        end = (
-            landing.landed(program, path.here, state.longest_step)
-            if path.here.error < NEAR
-            else None
-        )
+        end = landed(program, path.here, state.longest_step) if path.here.error < NEAR else None
         point = self._shown(end or path.here.iterate.point)
         if state.was_feasible or program.is_within_noise(point, point.violations, REACH):
             return HaltAt(Halt.HANDOVER, point)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from ...._linalg.vectors import largest
-from ...constrained.accuracy import ACCEPTABLE, FEASIBLE
+from ...judge.case import ACCEPTABLE, FEASIBLE
 from .linearization import Linearization
 from .search import Move
 

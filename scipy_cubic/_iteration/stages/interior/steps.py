@@ -3,19 +3,57 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ...._derivatives.point import Point
-from ...._linalg.vectors import largest, norm
+from ...._derivatives.program import Program
+from ...._linalg.vectors import Array, largest, norm
 from ...._problem.status import Halt
-from ...constrained.accuracy import ACCEPTABLE, FEASIBLE, REACH
-from ...constrained.inside import moved_inside
-from ...constrained.scaling import Scaling
-from ...constrained.workspace import Workspace
+from ...constrained.workspace import Scaling, Workspace
+from ...judge.case import ACCEPTABLE, FEASIBLE, LOCAL, REACH
 from ..base import HaltAt, Kind, Outcome
-from . import landing
+from ..constrained import moved_inside
 from .barrier import Barrier, Iterate
-from .following import PathSteps
-from .path import NEAR, Path
+from .linearization import Linearization
+from .path import NEAR, Path, PathSteps
 from .start import PUSH, cold_start, least_squares_start, warm_start
+
+
+def is_ripe(here: Linearization, distance: float, residual: float) -> bool:
+    """Tell whether landing would leave at most these errors, to judge by the iterate."""
+    if here.violation > distance or here.infeasibility > residual:
+        return False
+    return not ((here.iterate.d > distance) & (here.iterate.z > residual)).any()
+
+
+def landed(program: Program, here: Linearization, longest: float) -> Point | None:
+    """Return the point on its active bounds, with no multiplier for an inactive row."""
+    barrier, iterate, n = here.barrier, here.iterate, program.n
+    # A row's distance must end a hundred times nearer to zero than the gradient.
+    is_active, point, w = 100 * iterate.d < iterate.z, iterate.point, iterate.w
+    w[barrier.index[is_active]] = barrier.limit[is_active]
+    sides = barrier.gathered(barrier.sign * is_active)[n:]
+    y = np.where((sides * iterate.y < 0) | ~barrier.is_free[n:], iterate.y, 0.0)
+    # Variables that an equality pins to a bound have no side, and may be a rounding error off.
+    for limit in barrier.lower, barrier.upper:
+        w = np.where(np.abs(w - limit) <= FEASIBLE / 100 * barrier.units, limit, w)
+    x, y, move = w[:n].copy(), barrier.multipliers(y), w[:n] - point.x
+    if norm(move) > longest:
+        return None
+    # The slope of x log(x) can turn round on the last tiny move to the bound. The minimizer then
+    # lies within that move, so the variable stays where it was, and counts as held by the bound.
+    end, stays = (
+        _at(program, point, x, y),
+        (move != 0) & (np.abs(move) <= FEASIBLE * barrier.units[:n]),
+    )
+    if end is not None:
+        stays &= end.residual * np.sign(move) > LOCAL * largest(point.g)
+    return _at(program, point, np.where(stays, point.x, x), y) if stays.any() else end
+
+
+def _at(program: Program, known: Point, x: Array, y: Array) -> Point | None:
+    point = known if np.array_equal(x, known.x) else program.at(x)
+    return program.with_multipliers(point, y) if program.differentiate(point) else None
 
 
 class _Restoring(NamedTuple):
@@ -149,9 +187,9 @@ class Interior(PathSteps):
             distance = max(distance, min(gtol / largest(barrier.units), 1e-4))
             residual = max(residual, min(gtol * barrier.units.min() / barrier.size, 100 * distance))
         # Landing costs a gradient, so it waits until it has a chance.
-        if not landing.is_ripe(path.here, distance, residual):
+        if not is_ripe(path.here, distance, residual):
             return None
-        if (point := landing.landed(self._program, path.here, state.longest_step)) is None:
+        if (point := landed(self._program, path.here, state.longest_step)) is None:
             return None
         # A whole step without a shift stands for the Newton step, since the next would be shorter.
         is_newton = move and move.fraction > 0.9 and path.shift.value < 1e-8
@@ -171,9 +209,7 @@ class Interior(PathSteps):
         if not self._run.state.was_feasible and self.goal > REACH:
             self.goal = REACH
             return Halt.BLOCKED
-        if here.error < NEAR and (
-            point := landing.landed(program, here, self._run.state.longest_step)
-        ):
+        if here.error < NEAR and (point := landed(program, here, self._run.state.longest_step)):
             self._ending = Halt.HANDOVER
             return point
         return HaltAt(

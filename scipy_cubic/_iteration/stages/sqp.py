@@ -1,29 +1,182 @@
 """Sequential quadratic programming: Newton steps on the KKT system, while they make progress."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ...._derivatives.estimates import STILL_EXACT
-from ...._derivatives.point import Point
-from ...._derivatives.program import NOISIEST
-from ...._problem.status import Halt
-from ...constrained.accuracy import FEASIBLE, LOCAL
-from ...constrained.quadratic import QuadraticModel
-from ...constrained.workspace import Workspace
-from ...judge.optimality import merit_noise
-from ...progress import Progress
-from ..base import HaltAt, Kind, Outcome
-from ..constrained import ConstrainedStage
-from .line_search import LineSearch
-from .proposal import Proposal, propose
+from ..._derivatives.point import Point
+from ..._derivatives.program import NOISIEST, Program, is_finite
+from ..._derivatives.quasi_newton import STILL_EXACT
+from ..._linalg.forms import absolute
+from ..._linalg.vectors import Array, dot, largest, norm
+from ..._problem.status import Halt
+from ..constrained.quadratic import QuadraticModel, Solution
+from ..constrained.workspace import Workspace
+from ..judge.case import DEVIATIONS, FEASIBLE, LOCAL
+from ..judge.optimality import merit_noise
+from ..progress import Progress
+from .base import HaltAt, Kind, Outcome
+from .constrained import ConstrainedStage
 
+_MAX_SHORTENINGS = 4
+_SUFFICIENT = 1e-2
+_SHORTEST = 1e-4
+# The penalty is exact once each μ exceeds its multiplier.
+_MARKUP = 1.2
 # Empirical: the first step's length relative to x, and how fast later ones may grow.
 _FIRST_RADIUS, _GROWTH = 2.0, 3.0
 # Empirical: the steps that may pass without halving the KKT error.
 _PATIENCE = 25
 # Empirical: the share of |f|, or of the run's gain, that counts as progress for a patient stage.
 _LEAST_GAIN = 1e-7
+
+
+class Proposal(NamedTuple):
+    """A step `s` and new multipliers `y`, with the problem that they solve."""
+
+    s: Array
+    y: Array
+    model: QuadraticModel
+    solution: Solution
+    g: Array
+
+    @property
+    def length(self) -> float:
+        """The largest move of a variable, relative to its size."""
+        return largest(self.s / self.model.scale)
+
+    def corrected(self, values: Array) -> Array | None:
+        """Return the step with a second-order correction for the constraints' `values` after it."""
+        model, solution = self.model, self.solution
+        point, misfit = model.point, np.zeros(model.lower.size)
+        misfit[: values.size] = (values - point.c - point.jacobian @ self.s) / model.row_lengths
+        lower, upper = model.lower - misfit, model.upper - misfit
+        found = model.minimize(self.g, lower, upper, solution.v, solution.shift)
+        if found is None or largest(found.u - solution.u) > largest(solution.u):
+            return None
+        return model.step_of(found)
+
+
+def _residual_noise(
+    program: Program, model: QuadraticModel, solution: Solution, jac_error: Array | float
+) -> Array:
+    """Return the error of each entry of the Lagrangian's gradient, in the model's units."""
+    point, m = model.point, model.point.c.size
+    to_model = model.scale / model.size
+    rows = np.abs(solution.v[:m]) @ absolute(model.rows)
+    noise = 10 * program.precision * (np.abs(model.g) + rows)
+    noise += (
+        DEVIATIONS * program.gradient_error(point, model.multipliers_of(solution)) + jac_error
+    ) * to_model
+    # The multipliers spread one entry's error over the free variables of the active rows.
+    is_coupled = rows > 0
+    if program.box is not None:
+        is_coupled &= solution.sides[m:] == 0
+    noise[is_coupled] = noise[is_coupled].max(initial=0.0)
+    return noise + program.precision * model.gradient_changes * to_model
+
+
+def propose(
+    program: Program, model: QuadraticModel, radius: float, jac_error: Array | float
+) -> Proposal | None:
+    """Return the step, or None if the linearized constraints allow no progress."""
+    g, lower, upper = model.g, model.lower, model.upper
+    solution = model.minimize(g, lower, upper, model.v)
+    if solution is None:
+        return None
+    residual = g + model.forces(solution.v)
+    is_noise = largest(residual) <= 100 * program.gradient_precision**0.5 and bool(
+        (np.abs(residual) <= _residual_noise(program, model, solution, jac_error)).all()
+    )
+    # At a degenerate minimizer, following noise along a flat direction would spoil feasibility.
+    found = is_noise and model.minimize(g - residual, lower, upper, solution.v, solution.shift)
+    if found:
+        g, solution = g - residual, found
+    # A step far beyond the last ones is turned by a shift, which a line search cannot do.
+    for _ in range(_MAX_SHORTENINGS):
+        if (length := largest(u := solution.u)) <= 1.5 * radius:
+            break
+        u = u / length  # Its square could overflow.
+        curvature = abs(dot(u, model.hessian.dot(u)) / dot(u, u) + solution.shift)
+        shift = solution.shift + curvature * (length / radius - 1)
+        shorter = model.minimize(g, lower, upper, solution.v, shift)
+        # No shift shortens the part of the step that restores feasibility.
+        if shorter is None or largest(shorter.u) > 0.8 * length:
+            break
+        solution = shorter
+    solution = model.with_least_multipliers(g, solution)
+    return Proposal(model.step_of(solution), model.multipliers_of(solution), model, solution, g)
+
+
+class LineSearch:
+    """Keeps the penalties μ, which follow the multipliers as in Powell (1978)."""
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._penalties: Array | float = 0.0
+
+    def along(self, proposal: Proposal, fraction: float, longest: float) -> tuple[Point, float]:
+        """Try `fraction` of the step, within `longest`, and less. Return a point and its fraction.
+
+        If no trial is clearly lower, that is the first one, with a fraction of zero.
+        """
+        program, model, s = self._program, proposal.model, proposal.s
+        point = model.point
+        penalties, slope = self._raised(proposal)
+        noise = program.objective.noise(point.f) + float(penalties.dot(program.row_noise(point)))
+        # An exact penalty function may fall without bound away from the feasible set.
+        before = point.violations
+        allowed = max(2 * largest(before / model.row_lengths), 1.0) * model.row_lengths
+
+        def rise(trial: Point) -> float:
+            if not is_finite(trial) or np.count_nonzero(trial.violations > allowed):
+                return math.inf
+            return trial.f - point.f + float(penalties.dot(trial.violations - before))
+
+        def is_enough(trial: Point, fraction: float) -> bool:
+            is_lower = rise(trial) < min(_SUFFICIENT * fraction * slope, -noise)
+            return is_lower and program.differentiate(trial)
+
+        fraction = min(fraction, longest / (norm(s) or 1.0))
+        first = trial = program.step_from(point, fraction * s)
+        shortest = _SHORTEST * fraction
+        while not is_enough(trial, fraction):
+            penalty = float(penalties @ trial.violations)
+            # A second-order correction, where the rows' curvature alone spoils the step.
+            is_curved = fraction == 1 and is_finite(trial) and penalty > noise
+            if is_curved and trial.f - point.f + proposal.y @ (trial.c - point.c) < -slope / 2:
+                corrected = proposal.corrected(trial.c)
+                if corrected is not None and norm(corrected) <= longest:
+                    second = program.step_from(point, corrected)
+                    if is_enough(second, 1.0):
+                        return second, 1.0
+            excess = rise(trial) - fraction * slope
+            lowest = -fraction * slope / (2 * excess) if 0 < excess < math.inf else 0.25
+            fraction *= min(max(lowest, 0.1), 0.5)
+            if (
+                fraction < shortest
+                or -fraction * slope <= noise
+                or fraction * proposal.length < 1e-9
+            ):
+                return first, 0.0
+            trial = program.step_from(point, fraction * s)
+        return trial, fraction
+
+    def _raised(self, proposal: Proposal) -> tuple[Array, float]:
+        """Return penalties that make the step a descent direction, and the slope along it."""
+        model, s = proposal.model, proposal.s
+        point = model.point
+        least = _MARKUP * np.abs(proposal.y)
+        self._penalties = np.maximum(least, (self._penalties + least) / 2)
+        linearized = point.c + point.jacobian.dot(s)
+        gains = point.violations - self._program.constraints.violations(linearized)
+        penalties = self._penalties + 1e-8 * model.size / model.row_lengths
+        slope = dot(point.g, s)
+        shortfall = 1.05 * slope - penalties.dot(gains)
+        if shortfall > 0 and (gain := gains.dot(1 / model.row_lengths)) > 0:
+            penalties = penalties + 2 * shortfall / gain / model.row_lengths
+        return penalties, slope - float(penalties.dot(gains))
 
 
 class Sqp(ConstrainedStage):
