@@ -103,7 +103,11 @@ class Sampled:
             return self._learn(point, table)
         if self._knows_noise(point):
             return False
-        table = self._tabulate(point, max(self._spacing / 10, 200 * self.function.precision))
+        finest = 200 * self.function.precision
+        table = self._tabulate(point, max(self._spacing / 10, finest))
+        if table and self._spacing > 10 * finest and (table.deviation > 30 * table.remainder).all():
+            # The spacing of an earlier point shows the shape at this one.
+            table, self._spacing = self._tabulate(point, finest), 0.0
         if table and self._spacing < WIDE:
             # A tiny scale may be a wrong guess, so what the table was widened for it is left out.
             self._spacing = table.spacing * largest(
@@ -115,14 +119,14 @@ class Sampled:
         size, wider = self.size(point), None
         for spacing in (each for each in SPACINGS if each <= widest):
             table = vetted or self._tabulate(point, spacing)
-            if table and wider and 1 / 5 < norm(table.deviation) / norm(wider.deviation) < 5:
+            if not (table and self._shows_errors(point, table)):
+                wider = None
+            elif wider and 1 / 5 < norm(table.deviation) / norm(wider.deviation) < 5:
                 pooled = np.hypot(wider.deviation, table.deviation) / math.sqrt(2)
                 return wider._replace(deviation=pooled)
-            wider = None
-            if table and self._shows_errors(point, table):
-                if vetted or (table.deviation <= 1e3 * EPS * size).all():
-                    return table
-                # Rounding errors are in proportion to the values, which may be larger on the table.
+            elif vetted or (table.deviation <= 1e3 * EPS * size).all():
+                return table
+            else:  # Rounding errors are in proportion to the values, which may be larger there.
                 wider = table if table.share(size) > 1e3 * EPS else None
             vetted = None
         return None

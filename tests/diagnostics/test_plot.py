@@ -77,7 +77,7 @@ def test_matplotlib_is_imported_only_when_needed():
 
 def test_the_error_without_matplotlib_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"scipy-cubic\[plot\]"):
+    with pytest.raises(ImportError, match=r"pip install .\.\[plot\]"):
         plot_convergence(run())
 
 

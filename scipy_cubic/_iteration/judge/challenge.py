@@ -96,7 +96,7 @@ class Challenge:
         fall = -dot(s, self._model.product(s)) / 2
         slope = norm(point.residual * reach * is_at_rest) * norm(s / reach)
         t, rise = 1.0, 0.0
-        while t * t * fall > self._noise + t * slope and t > self._case.objective.precision**0.5:
+        while t * t * fall > self._noise + t * slope and t > self._case.objective.precision:
             x, rise = self._trial(t * s)
             if rise < 0:
                 return Objection.SADDLE, self._farthest(s, x, rise) if t == 1 else x
