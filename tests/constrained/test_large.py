@@ -192,3 +192,20 @@ def test_sparsity_with_a_dense_row():
     constraint = NonlinearConstraint(rows.dot, 0, 0, "cs", finite_diff_jac_sparsity=rows)
     result = minimize(**projection(target, constraints=constraint), method=arc)
     assert_allclose(result.x, target - rows.T @ spsolve(rows @ rows.T, rows @ target), atol=1e-8)
+
+
+def test_large_multipliers_do_not_let_a_tolerated_violation_refute_the_answer():
+    """The convex sequence nearest to a concave one is the line of least squares."""
+    n = 2000
+    t = np.linspace(0, 1, n)
+    bends = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n))
+    result = minimize(
+        lambda x: np.sum((x - np.sin(t)) ** 2) / 2,
+        np.zeros(n),
+        jac=lambda x: x - np.sin(t),
+        hess=lambda x: sparse.eye_array(n),
+        constraints=LinearConstraint(bends, 0, np.inf),
+        method=arc,
+    )
+    assert result.success
+    assert np.abs(result.x - np.polyval(np.polyfit(t, np.sin(t), 1), t)).max() < 1e-5

@@ -241,11 +241,13 @@ class Challenge:
             self._values += 1
             x, f = found, objective.at(found).f
         rise, margin = f - point.f if math.isfinite(f) else math.inf, self._margin(s)
-        if self._case.program and rise < -margin:
+        if (program := self._case.program) and rise < -margin:
             # The rows are met only to a tolerance, so the fall must outweigh such a change of x.
             nudge = 10 * self._case.feasible * self._scale
             beside = objective.at(objective.nearest(x + nudge * generic_direction(x.size)))
             margin += max(dot(np.abs(point.g), nudge), abs(beside.f - f))
+            # Where the multipliers are large, what is left of the violations may buy more still.
+            margin += 2 * dot(np.abs(point.y), program.constraints.violations(program.at(x).c))
         return x, rise if abs(rise) > margin else 0.0
 
     def _margin(self, s: Array) -> float:
