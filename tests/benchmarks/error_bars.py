@@ -1,4 +1,4 @@
-"""Standard errors beside those of iminuit's HESSE. Running this module writes the tables.
+"""Standard errors beside those of iminuit's HESSE. Running this module writes the summary.
 
 Both work at the estimate that `arc` finds, and are compared with the exact Hessian there.
 """
@@ -116,7 +116,7 @@ def main():
     print(*(table.as_text() for table in tables), sep="\n")
     command = results.command("python -m tests.benchmarks.error_bars")
     heading = f"Measured by ``{command}`` on {results.machine()}, iminuit {iminuit_version}.\n"
-    text = "\n".join([heading, *(table.as_rst() for table in tables)])
+    text = f"{heading}\n{tables[0].as_rst()}"
     (DIRECTORY / "error-bars.rst").write_text(text, encoding="utf-8")
 
 

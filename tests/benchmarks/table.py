@@ -1,6 +1,10 @@
 """A table that can be written for a terminal or for the manual."""
 
 from dataclasses import dataclass
+from itertools import compress
+
+# These columns serve whoever tunes the methods, so only the terminal shows them.
+_DETAILS = {"own time (s)", "user time (s)", "floor (s)", "factorizations / hess", "path", "nit"}
 
 
 @dataclass(frozen=True)
@@ -17,8 +21,18 @@ class Table:
         return "\n".join([self.title, *(f"  {line}" for line in aligned), ""])
 
     def as_rst(self):
-        rows = ["   * - " + "\n     - ".join(map(_escape, line)) for line in self._cells()]
-        return "\n".join([f".. list-table:: {self.title}", "   :header-rows: 1", "", *rows, ""])
+        headings, *rows = self._cells()
+        shown = [heading not in _DETAILS for heading in headings]
+        lines = (", ".join(map(_escape, compress(line, shown))) for line in [headings, *rows])
+        return "\n".join(
+            [
+                f".. csv-table:: {self.title}",
+                "   :header-rows: 1",
+                "",
+                *(f"   {line}" for line in lines),
+                "",
+            ]
+        )
 
     def _cells(self):
         headings = [key for key in self.rows[0] if any(row[key] is not None for row in self.rows)]
@@ -35,4 +49,5 @@ def format_cell(value):
 
 def _escape(cell):
     # A lone dash would start a bullet list.
-    return "\N{EN DASH}" if cell == "-" else cell
+    cell = "\N{EN DASH}" if cell == "-" else cell
+    return '"{}"'.format(cell.replace('"', '""')) if "," in cell or '"' in cell else cell
