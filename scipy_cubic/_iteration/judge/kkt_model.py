@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..._derivatives.sampled import DENSE_LIMIT
 from ..._linalg.forms import Hessian, explicit
 from ..._linalg.vectors import Array, all_finite, dot, largest, norm
 from ..._problem.box import beyond
@@ -179,5 +180,6 @@ class KktModel(LocalModel):
 
 def _quadratic(case: Case, hessian: Hessian) -> QuadraticModel:
     assert case.program is not None
-    most = None if case.program.is_dense else _LARGE_CHANGES
+    is_small = case.program.is_dense and case.point.c.size <= DENSE_LIMIT
+    most = None if is_small else _LARGE_CHANGES
     return QuadraticModel(case.program, case.point, hessian, case.second_order.kkt, most)
