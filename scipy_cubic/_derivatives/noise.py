@@ -71,6 +71,11 @@ class Table(NamedTuple):
         weights = 1 / size if weights is None else weights
         return norm(self.deviation * weights) / norm(size * weights)
 
+    def bears_out(self, wider: "Table") -> bool:
+        """Tell whether two tables scatter alike, within what their few values leave open."""
+        is_alike = 1 / 5 < norm(self.deviation) / norm(wider.deviation) < 5
+        return is_alike and norm(wider.remainder) < 8 * norm(self.remainder)
+
     def shows_errors(self, size: Array, weights: Array | None = None) -> bool:
         """Tell whether the deviations of a wide table are errors, and not the function's own shape.
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from .._linalg.convert import NotFiniteError
 from .._linalg.forms import Hessian
-from .._linalg.vectors import EPS, Array, all_finite, generic_direction, largest, norm
+from .._linalg.vectors import EPS, Array, all_finite, generic_direction, largest
 from .._problem.box import Box
 from .._problem.functions import SINGLE_EPS, Values
 from .differences import Differences
@@ -121,7 +121,7 @@ class Sampled:
             table = vetted or self._tabulate(point, spacing)
             if not (table and self._shows_errors(point, table)):
                 wider = None
-            elif wider and 1 / 5 < norm(table.deviation) / norm(wider.deviation) < 5:
+            elif wider and table.bears_out(wider):
                 pooled = np.hypot(wider.deviation, table.deviation) / math.sqrt(2)
                 return wider._replace(deviation=pooled)
             elif vetted or (table.deviation <= 1e3 * EPS * size).all():

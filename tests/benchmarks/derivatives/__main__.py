@@ -36,7 +36,7 @@ def main(library, names):
             tables.append(Table(f"Seconds for each of the {label}", rows))
     print(*(table.as_text() for table in tables), sep="\n")
     if not names:
-        command = results.command(f"python -m {__package__}")
+        command = results.command(f"python -m {__package__} {library}")
         heading = f"Measured by ``{command}`` on {results.machine()}.\n"
         text = "\n".join([heading, *(table.as_rst() for table in tables)])
         (DIRECTORY / f"derivatives-{library}.rst").write_text(text, encoding="utf-8")

@@ -160,18 +160,18 @@ def compare(library, name):
             result = minimize(loss, x0, method=arc, callback=watch, options={"autodiff": library})
             return perf_counter() - start, result
 
-        first, result = ours()
+        result = ours()[1]
         both, product = _derivatives(library, loss)
         other = minimize(both, x0, jac=True, method="L-BFGS-B").fun
         lowest = min(float(both(result.x)[0]), other)
         level = lowest + _ACCURACY * abs(lowest)
         row = {"problem": name, "n": x0.size, "arc": _reach(ours, level)}
-        row |= {"arc, whole": ours()[0], "arc, first run": first}
+        row["arc, whole"] = ours()[0]
         scipy = _scipy_times(both, product, x0, level)
         method = min(scipy, key=scipy.get)
         row |= {"SciPy": scipy[method], "SciPy's best": method}
         if library == "jax":
-            peer, row["Optimistix, first run"] = _optimistix_time(loss, x0, level)
+            peer, row["Optimistix, compiling"] = _optimistix_time(loss, x0, level)
             row["Optimistix"] = peer
         else:
             peer = row["torch.optim.LBFGS"] = _torch_time(loss, x0, level)
@@ -188,18 +188,17 @@ def solve_program(library, name):
         return weights @ (x - target) ** 2
 
     row = {"problem": name, "n": program.x0.size}
-    for label in "first run", "second run":
-        start = perf_counter()
-        result = minimize(
-            loss,
-            program.x0,
-            args=(program.weights, program.target),
-            bounds=Bounds(*program.bounds),
-            constraints=NonlinearConstraint(program.rows, *program.limits),
-            method=arc,
-            options={"autodiff": library},
-        )
-        row[label] = perf_counter() - start
+    start = perf_counter()
+    result = minimize(
+        loss,
+        program.x0,
+        args=(program.weights, program.target),
+        bounds=Bounds(*program.bounds),
+        constraints=NonlinearConstraint(program.rows, *program.limits),
+        method=arc,
+        options={"autodiff": library},
+    )
+    row["with autodiff"] = perf_counter() - start
     row["as a black box"], x, _ = black_box.run(plain, arc, {})
     is_low = result.fun <= black_box.objective(plain, x) * (1 + 1e-5)
     return row | {
