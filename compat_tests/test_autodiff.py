@@ -451,3 +451,27 @@ def test_a_start_on_the_kink_of_a_relu():
 def test_spellings_of_the_option(spelling):
     result = minimize(distance, [0.0], args=(2.0,), method=arc, options={"autodiff": spelling})
     assert result.success and (result.nhev > 0) == bool(spelling)
+
+
+def test_a_second_run_with_new_arrays_compiles_nothing():
+    compilations = []
+
+    def count(event, duration, **_):
+        compilations.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    solve(jnp, distance, np.zeros(7), args=(np.ones(7),))
+    compilations.clear()
+    assert np.allclose(solve(jnp, distance, np.zeros(7), args=(wave(7),)).x, wave(7))
+    assert not compilations
+
+
+def test_a_large_constant_inside_a_rule_is_not_stale():
+    def run(target):
+        loss = jax.custom_vjp(lambda x: distance(x, target))
+        loss.defvjp(lambda x: (distance(x, target), x), lambda x, w: (2 * w * (x - target),))
+        return solve(jnp, loss, np.zeros(500)).x
+
+    other = wave(500)
+    other[250] += 1
+    assert np.allclose(run(wave(500)), wave(500)) and np.allclose(run(other), other)

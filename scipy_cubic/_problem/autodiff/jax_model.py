@@ -5,6 +5,7 @@ reads. A function that cannot be traced, because it branches on a value, runs un
 JAX's 64-bit mode, unless it fails there or would be another function.
 """
 
+import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -21,6 +22,10 @@ from .model import Differentiable, NotDifferentiableError, Way, flattened, with_
 
 # A function of the data and x.
 _Pure = Callable[[Any, Any], Any]
+
+# The compiled programs that were used last, by a hash of their text.
+_PROGRAMS: dict[bytes, Callable[..., Any]] = {}
+_PROGRAMS_KEPT = 32
 
 # What a trace raises when the function needs the numbers in an array.
 _NEEDS_NUMBERS = (
@@ -111,12 +116,26 @@ class JaxModel(Differentiable):
         return np.asarray(self._run(operation, *arrays, full))[: len(batch)]
 
     def _run(self, operation: Callable[..., Any], *arrays: Array) -> Any:
-        if operation not in self._operations:
-            bound = partial(operation, self._pure)
-            self._operations[operation] = jax.jit(bound) if self._is_compiled else bound
         with jax.enable_x64(self._is_double):
-            inputs = arrays if self._is_compiled else map(jnp.asarray, arrays)
-            return self._operations[operation](self._data, *inputs)
+            if not self._is_compiled:
+                return operation(self._pure, self._data, *map(jnp.asarray, arrays))
+            if operation not in self._operations:
+                self._operations[operation] = self._code(partial(operation, self._pure), *arrays)
+            return self._operations[operation](self._data, *arrays)
+
+    def _code(self, function: Callable[..., Any], *arrays: Array) -> Callable[..., Any]:
+        """Compile, unless an earlier run gave the compiler the very same program.
+
+        Its text holds all constants and derivative rules, but not what a custom call runs.
+        """
+        lowered = jax.jit(function, keep_unused=True).lower(self._data, *arrays)
+        if self._has_left_traces or "custom_call" in (text := lowered.as_text()):
+            return lowered.compile()
+        key = hashlib.sha256(text.encode()).digest()
+        _PROGRAMS[key] = code = _PROGRAMS.pop(key, None) or lowered.compile()
+        for oldest in list(_PROGRAMS)[:-_PROGRAMS_KEPT]:
+            _PROGRAMS.pop(oldest, None)
+        return code
 
     def _ways(self) -> Iterator[Way]:
         """A loop or a convolution that holds float32 arrays refuses to mix them with float64."""

@@ -160,13 +160,13 @@ def compare(library, name):
             result = minimize(loss, x0, method=arc, callback=watch, options={"autodiff": library})
             return perf_counter() - start, result
 
-        result = ours()[1]
+        first, result = ours()
         both, product = _derivatives(library, loss)
         other = minimize(both, x0, jac=True, method="L-BFGS-B").fun
         lowest = min(float(both(result.x)[0]), other)
         level = lowest + _ACCURACY * abs(lowest)
         row = {"problem": name, "n": x0.size, "arc": _reach(ours, level)}
-        row["arc, whole"] = ours()[0]
+        row |= {"arc, whole": ours()[0], "arc, compiling": first if library == "jax" else None}
         scipy = _scipy_times(both, product, x0, level)
         method = min(scipy, key=scipy.get)
         row |= {"SciPy": scipy[method], "SciPy's best": method}
