@@ -32,8 +32,23 @@ class Calibration:
     def differences(self) -> list[Differences]:
         return [each for each in self._derivatives if not each.is_exact]
 
-    def begin(self, point: Point) -> bool:
-        """Survey at the start if there is a sign that the guesses do not hold."""
+    @property
+    def is_coarse(self) -> bool:
+        """Whether some derivative comes from forward differences."""
+        return any(each.is_coarse for each in self.differences)
+
+    def centre(self) -> bool:
+        """Turn to central differences, which have no bias to speak of."""
+        was_coarse = self.is_coarse
+        for each in self.differences:
+            each.scheme = "3-point"
+        return was_coarse
+
+    def begin(self, point: Point, *, is_quick: bool = False) -> bool:
+        """Survey at the start if there is a sign that the guesses do not hold.
+
+        A run that `is_quick` has no use for so many digits that faint noise would matter.
+        """
         objective = self.functions[0]
         is_cheap = point.x.size <= ALWAYS_AFFORDABLE or bool(self.differences)
         is_doubtful = self._scale.needs_survey(None if is_cheap else point.g)
@@ -47,7 +62,7 @@ class Calibration:
                 slopes = point.g if each.rows is None else point.jacobian[each.rows]
                 rises = abs(slopes) @ self._scale(point.x)
                 is_doubtful |= bool((rises < 1e-4 * np.abs(each.value(point))).any())
-                is_doubtful |= each.check_first_differences(point, is_ordinary)
+                is_doubtful |= each.check_first_differences(point, is_ordinary, is_quick)
                 is_doubtful |= bool(np.any(each.noise.level))
         # The constrained steps are always measured in the variables' own sizes.
         is_small = point.x.size <= ALWAYS_AFFORDABLE and point.jacobian is None
@@ -110,12 +125,10 @@ class Calibration:
 
     def sharpen(self, point: Point, hessian: Callable[[], Hessian] | None = None) -> bool:
         """Make all differences as exact as they can be near `point`, given any `hessian` there."""
-        objective, was_coarse = self.functions[0], False
         for each in self.functions:
             if each.differences:
                 each.measure_noise(point)
-                was_coarse |= each.differences.is_coarse
-                each.differences.scheme = "3-point"
+        objective, was_coarse = self.functions[0], self.centre()
         if objective.is_constant and len(self.functions) == 1:
             return False
         if self._is_survey_dear(point):

@@ -127,6 +127,11 @@ class Source(ABC):
     @abstractmethod
     def at(self, point: Point) -> Hessian: ...
 
+    @property
+    def has_estimates(self) -> bool:
+        """Whether the Hessian, or any term of it, is a quasi-Newton one."""
+        return self.is_estimate
+
     def observe(self, old: Point, new: Point) -> None:
         """Learn from an accepted step."""
         return

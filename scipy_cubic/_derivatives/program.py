@@ -73,11 +73,6 @@ class Program:
         return rows if self.box is None else np.concatenate([rows, self.box.is_fixed])
 
     @property
-    def is_coarse(self) -> bool:
-        """Whether some derivative comes from forward differences."""
-        return any(each.is_coarse for each in self.calibration.differences)
-
-    @property
     def has_linear_rows_only(self) -> bool:
         return all(
             not block.fun or (each.derivative and each.derivative.is_linear)

@@ -253,12 +253,15 @@ class Strategy(_Estimated):
 
 
 class LimitedMemory(_Estimated):
-    """BFGS from the last `memory` steps, until a `successor` is worth its cost."""
+    """BFGS from the last `memory` steps, until a `successor` is worth its cost.
+
+    A run that `is_quick` does not need that for its final checks.
+    """
 
     secants: Secants
 
-    def __init__(self, successor: Source, objective: Function, memory: int) -> None:
-        self._memory = memory
+    def __init__(self, successor: Source, objective: Function, memory: int, is_quick: bool) -> None:
+        self._memory, self._is_quick = memory, is_quick
         self._steps = 0
         super().__init__(successor, objective)
 
@@ -290,9 +293,8 @@ class LimitedMemory(_Estimated):
         # Zero the entries of y for variables that did not move, as those on a bound. The pairs then
         # describe the Hessian of the free variables alone.
         self.secants.add(s, y if self._objective.box is None else y * (s != 0))
-        is_near = isinstance(self._exact, DenseUpdates) and self._exact.is_due(
-            self._steps, old, new
-        )
+        exact = None if self._is_quick else self._exact
+        is_near = isinstance(exact, DenseUpdates) and exact.is_due(self._steps, old, new)
         self.is_estimate = self.is_estimate and self._steps < self.patience and not is_near
 
 

@@ -51,7 +51,7 @@ def own_approximation(objective: Function, options: Options) -> Source:
         exact = DenseUpdates(exact, objective, first)
         if n <= _FEW or first is not None:
             return exact
-    return LimitedMemory(exact, objective, secant_memory(options, n))
+    return LimitedMemory(exact, objective, secant_memory(options, n), options.is_quick)
 
 
 def secant_memory(options: Options, n: int) -> int:

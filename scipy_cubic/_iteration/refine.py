@@ -40,6 +40,13 @@ def differences(run: Run, stage: Stage) -> bool:
     return has_changed
 
 
+def central_differences(run: Run, stage: Stage) -> bool:
+    """Remove the bias of forward differences, which is all that a loose ftol may need."""
+    if has_changed := found("central differences", run.functions.calibration.centre()):
+        _recalibrate(run, stage)
+    return has_changed
+
+
 def errors(run: Run, stage: Stage) -> bool:
     """Measure the noise of every function, and the noise and the bias of jac."""
     state = run.state

@@ -68,7 +68,10 @@ def _examine(run: Run, stage: Stage) -> Conclusion | Point:
         return finding
     if state.halt is Halt.SLOW and _may_be_jagged(run, False):
         return Conclusion.JAGGED
-    if _improve_derivatives(run, stage):
+    is_quick = run.options.is_quick and state.halt in _OFFERS
+    has_changed = is_quick and refine.central_differences(run, stage)
+    is_enough = is_quick and first_order_test(run.case()) is Stationary.LEVEL
+    if not is_enough and (has_changed or _improve_derivatives(run, stage)):
         return Conclusion.RESUME
     judgement = _ask_judge(run, stage)
     if judgement.stationary is None:
@@ -136,6 +139,8 @@ def _improve_derivatives(run: Run, stage: Stage) -> bool:
             refine.rounding(run)
         if not (is_stationary := bool(first_order_test(run.case()))):
             return True
+    if run.options.ftol and not is_stationary:
+        is_stationary = first_order_test(run.case()) is Stationary.LEVEL
     needs_hessian = run.options.check_curvature or not is_stationary
     has_steps = needs_hessian and refine.hessian(run, stage) and not is_stationary
     if has_steps:
@@ -216,6 +221,8 @@ def _may_be_rough(state: State) -> bool:
     evidence, point = state.evidence, state.point
     if not (state.nit or point.c.size) and evidence.slope in (None, Slope.LEVEL):
         return True
+    if evidence.stationary is Stationary.LEVEL:
+        return False  # Beside a kink, the slope would not be that small.
     # The jumps of a gradient across kinks pass for its noise, but are far above rounding level.
     has_large_errors = (
         evidence.stationary is Stationary.WITHIN_ERRORS

@@ -16,7 +16,7 @@ from .._linalg.convert import NoHessianError, NotFiniteError, SuppliedNotFiniteE
 from .._linalg.forms import Explicit
 from .._linalg.kkt import KKT
 from .._linalg.metric import EUCLIDEAN, as_metric
-from .._linalg.vectors import Array, LinearMap, norm
+from .._linalg.vectors import Array, LinearMap, largest, norm
 from .._problem import checks
 from .._problem.calls import UserFunction
 from .._problem.problem import Problem
@@ -139,6 +139,11 @@ class SecondOrder:
         assert self.latest is not None
         return self.latest
 
+    def has_stored_hessian(self, point: Point) -> bool:
+        """Tell whether the entries of the true Hessian at `point` are at hand."""
+        is_known = point is self._point and not self.source.is_estimate
+        return is_known and isinstance(self.factory(point).hessian, Explicit)
+
     def first_length(self, point: Point) -> float:
         """Return the only length that is known before any step: that of x, or of one unit each."""
         if self.units is not None:
@@ -215,7 +220,9 @@ class SecondOrder:
             # The forcing term falls with the gradient's own rate, which makes convergence
             # superlinear whatever the units (Eisenstat and Walker, 1996).
             rate = new.optimality / old.optimality if old.optimality else 1.0
-            needed = (self._problem.options.gtol or 0.0) / (2 * new.optimality or 1.0)
+            options = self._problem.options
+            enough = options.gtol or options.forgone(new.f) / max(1.0, largest(new.x))
+            needed = enough / (2 * new.optimality or 1.0)
             floor = max(_TIGHTEST, self._objective.gradient_precision ** (3 / 4), needed)
             self.forcing = min(max(rate * rate, floor), _LOOSEST)
         self._model = None

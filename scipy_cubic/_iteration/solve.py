@@ -73,7 +73,7 @@ def _start(run: Run) -> None:
     if program is not None:
         y = program.constraints.read_multipliers(run.options.initial_multipliers)
         state.revise(point := program.with_multipliers(point, y))
-    if functions.calibration.begin(point):
+    if functions.calibration.begin(point, is_quick=run.options.is_quick):
         point = functions.renewed(point) or point
     run.begin(point)
     run.second_order.follow_calibration()

@@ -130,8 +130,8 @@ def _why_stationary(state: State) -> str:
             return f"{residuals} at most gtol={options.gtol:g}"
         case Stationary.XTOL:
             return f"the Newton step is below xtol={state.xtol:.1g}, relative to x"
-        case Stationary.FTOL:
-            return f"the Newton step would gain less than ftol={options.ftol:g}"
+        case Stationary.FTOL | Stationary.LEVEL:
+            return f"a further step would gain less than ftol={options.ftol:g}"
     if state.jac_error:
         return "no step can gain more than the error of jac hides"
     if state.noise_level:

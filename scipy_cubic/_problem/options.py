@@ -106,6 +106,15 @@ class Options:
     quasi_newton: bool = True
     may_rescale: bool = True
 
+    def forgone(self, f: float) -> float:
+        """Return the gain from the value `f` that the user has said not to care about."""
+        return self.ftol * max(1.0, abs(f)) if self.ftol and self.gtol is None else 0.0
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether a success may do without any measured Hessian."""
+        return bool(self.forgone(0.0)) and not self.check_curvature
+
 
 def _unchanged(value: Any, name: str) -> Any:
     """For options whose check needs the problem's size, and so is made where they are used."""

@@ -83,7 +83,7 @@ class Case(NamedTuple):
     @property
     def feasible(self) -> float:
         """The relative change of x that may explain a row's gap."""
-        return REACH if self.is_last_word else FEASIBLE
+        return REACH if self.is_last_word or self.options.ftol else FEASIBLE
 
 
 class Stationary(Enum):
@@ -91,7 +91,8 @@ class Stationary(Enum):
 
     GTOL = auto()
     XTOL = auto()
-    FTOL = auto()
+    FTOL = auto()  # The Newton step would gain less than ftol.
+    LEVEL = auto()  # The slope alone shows that no step would gain much more.
     WITHIN_ERRORS = auto()
 
 

@@ -26,6 +26,8 @@ _FARTHEST = 1e9
 # has taken this share of the run's values, or this many if that is more.
 _FEW, _SHARE, _LEAST_VALUES = 8, 0.1, 3
 _BISECTIONS, _MOST_TRIALS = 6, 30
+# Empirical: a slope is suspect if this share of it is left.
+_UNSOLVED = 0.02
 
 
 class _Side(NamedTuple):
@@ -55,7 +57,8 @@ class Challenge:
         self._reach = scale.cautious_reach(x)
         # A survey has shown how long a move must be for its effect to stand out from the noise.
         noise = case.objective.differences.value_precision if case.objective.differences else 0.0
-        self._first = min(max(_FIRST, 10 * case.accuracy.xtol, 30 * noise**0.5), 0.1)
+        hidden = noise + (case.options.ftol or 0.0) / 10
+        self._first = min(max(_FIRST, 10 * case.accuracy.xtol, 30 * hidden**0.5), 0.1)
         # A tiny move may show only noise that nobody has measured. And where limits are active
         # with no force, the terms of third order may outweigh the curvature within a short way.
         self._conclusive = 0.1 if (model.is_active > model.is_strong).any() else 1e-5
@@ -64,7 +67,7 @@ class Challenge:
         self.runaway: set[int] = set()
         # A change of f counts only beyond its noise, and what the tolerances have forgiven. Of the
         # gain that an inexact jac may hide, steps from a lower point can often get most.
-        ftol = (case.options.ftol or 0.0) * max(1.0, abs(case.point.f))
+        ftol = case.options.forgone(case.point.f)
         self._noise = 10 * merit_noise(case) + ftol + case.accuracy.hidden / 100
         forgiven = np.abs(case.point.residual) * scale.size(x)
         left = 4 * model.newton.gain if model.newton.gain < math.inf else 0.0
@@ -109,6 +112,12 @@ class Challenge:
         slopes, travel = self._point.residual * self._reach, x - self._case.start.x
         generic = _FIRST * self._scale * generic_direction(x.size)
         yield -slopes / (largest(slopes) or 1.0) * self._reach, False
+        # A slope that the run has not lowered may only seem small, since its units are huge.
+        left = np.abs(self._point.residual) / (
+            np.abs(self._point.g) + np.abs(self._case.start.g) + TINY
+        )
+        if self._case.options.ftol and left.max() > _UNSOLVED:
+            yield -np.sign(slopes) * (np.arange(x.size) == left.argmax()), False
         yield travel, False
         for soft in soft_directions(model, travel + generic):
             # The small entries are mostly errors, which would lead up the sides of a valley.

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._derivatives.objective import Function
 from ..._derivatives.point import Point
-from ..._linalg.vectors import Array, dot, generic_direction, largest
+from ..._linalg.vectors import Array, dot, generic_direction, largest, norm
 from ..._problem.options import XTOL, Options
 from .case import ACCEPTABLE, DEVIATIONS, FEASIBLE, LOCAL, REACH, Case, Objection, Stationary
 from .model import LocalModel
@@ -16,6 +16,9 @@ from .model import LocalModel
 # The rows' forces may cancel each other. They count as terms of the residual only up to this
 # multiple of the gradient.
 _MOST_TERMS = 1e2
+# With ftol, a straight fall at the residual's slope may gain this many times ftol within the
+# variables' reach. Any curvature makes the true gain less, and usually a million times less.
+STRAIGHT_FALL = 50.0
 
 
 def stationarity(case: Case, model: LocalModel) -> Stationary | None:
@@ -29,7 +32,7 @@ def stationarity(case: Case, model: LocalModel) -> Stationary | None:
         is_short = newton.length <= case.accuracy.xtol
         if is_short and ((options.xtol or 0.0) > XTOL or _is_negligible(case, model)):
             return Stationary.XTOL
-        if 0 < newton.gain <= (options.ftol or 0.0) * max(1.0, abs(point.f)):
+        if 0 < newton.gain <= options.forgone(point.f):
             return Stationary.FTOL
     return Stationary.WITHIN_ERRORS if _is_lost_in_errors(case, model) else None
 
@@ -39,9 +42,29 @@ def first_order_test(case: Case) -> Stationary | None:
     point, options = case.point, case.options
     if options.gtol is not None and meets_gtol(point, options, case.accuracy.systematic):
         return Stationary.GTOL
-    if _is_admissible(case) and (np.abs(point.residual) <= _allowance(case)).all():
-        return Stationary.WITHIN_ERRORS
-    return None
+    if not _is_admissible(case):
+        return None
+    functions = case.program or case.objective
+    if options.forgone(point.f) and not functions.calibration.is_coarse:
+        errors = functions.gradient_error(point) + case.accuracy.entries
+        if is_level(case.objective, point, options, errors):
+            return Stationary.LEVEL
+    is_zero = (np.abs(point.residual) <= _allowance(case)).all()
+    return Stationary.WITHIN_ERRORS if is_zero else None
+
+
+def is_level(
+    objective: Function, point: Point, options: Options, errors: Array | float = 0.0
+) -> bool:
+    """Tell whether the residual, with these `errors`, is too small to matter beside ftol.
+
+    This needs no Hessian. So it also holds along a valley that a quasi-Newton model has missed.
+    """
+    lengths = objective.scale.cautious_reach(point.x)
+    if objective.box is not None:
+        lengths = np.minimum(lengths, objective.box.behind(point.x, point.residual))
+    fall = norm((np.abs(point.residual) + errors) * lengths)
+    return fall <= STRAIGHT_FALL * options.forgone(point.f)
 
 
 def is_promising(case: Case, step: Array | None) -> bool:
@@ -50,8 +73,12 @@ def is_promising(case: Case, step: Array | None) -> bool:
         return True
     if step is None or case.options.gtol is not None or not _is_admissible(case):
         return False
-    length = largest(step / case.objective.scale.size(case.point.x))
-    return length <= (LOCAL if case.options.ftol else case.accuracy.xtol)
+    point, options = case.point, case.options
+    if abs(dot(point.residual, step)) / 2 < options.forgone(point.f) and (
+        not case.second_order.source.has_estimates or is_level(case.objective, point, options)
+    ):
+        return True
+    return largest(step / case.objective.scale.size(point.x)) <= case.accuracy.xtol
 
 
 def objection(case: Case, model: LocalModel, is_users_test: bool) -> Objection | None:

@@ -8,7 +8,7 @@ from abc import abstractmethod
 import numpy as np
 
 from ..._derivatives.point import Point
-from ..._derivatives.program import Program
+from ..._derivatives.program import Program, is_finite
 from ..._linalg.kkt import least_move
 from ..._linalg.vectors import Array, largest
 from ..._problem.status import Halt
@@ -43,7 +43,13 @@ def moved_inside(program: Program, state: State, point: Point) -> Point:
         if not (is_solved and largest(move / scale) <= max(REACH, 1e3 * program.precision)):
             break
         trial = program.step_from(point, move)
-        if not trial.violations[is_inequality].any() and program.differentiate(trial):
+        if trial.violations[is_inequality].any():
+            continue
+        if state.has_differences and state.options.gtol is None and is_finite(trial):
+            # Over so short a move, the derivatives change by less than the errors of differences.
+            trial.g, trial.jacobian, trial.blocks = point.g, point.jacobian, point.blocks
+            trial.has_gradient = True
+        if program.differentiate(trial):
             trial = program.with_multipliers(trial, point.y)
             error = float(np.linalg.norm(program.gradient_error(trial), state.options.norm))
             is_as_good = state.options.gtol is None or meets_gtol(trial, state.options, error)
@@ -96,7 +102,7 @@ class ConstrainedStage(Stage):
     def _wants_finer_differences(self, point: Point, error: float) -> bool:
         """Tell, once at a point, whether the relative `error` is down to that of forward ones."""
         program = self._program
-        is_due = program.is_coarse and error <= program.gradient_precision ** (2 / 3)
+        is_due = program.calibration.is_coarse and error <= program.gradient_precision ** (2 / 3)
         if is_due := is_due and self._offered is not point.x:
             self._offered = point.x
         return is_due

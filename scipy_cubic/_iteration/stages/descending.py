@@ -9,7 +9,7 @@ from ..._linalg.vectors import EPS, dot, largest
 from ..._problem.options import XTOL
 from ..._problem.status import Halt
 from ...subproblem._models.base import Step
-from ..judge.optimality import flat_slopes
+from ..judge.optimality import flat_slopes, is_level
 from ..progress import LAST_IDLE, Progress, SlownessWatch
 from ..run import Run
 from ..second_order import TRUSTED_FORCING
@@ -69,20 +69,21 @@ class Descending(Stage):
             self._is_suspicious = False
             if self._halts_once(Halt.MISMATCH):
                 return Halt.MISMATCH
+        if may_converge and self._meets_ftol(point, step) and self._halts_once(Halt.SHORT_STEP):
+            return Halt.SHORT_STEP
         if (
             may_converge
             and self._is_within_known_errors(point, step)
             and self._halts_once(Halt.IDLE)
         ):
             return Halt.IDLE
-        if length <= self._xtol * (state.extent + 1) or options.ftol:
+        if length <= self._xtol * (state.extent + 1):
             size = objective.scale.size(point.x)
             # The size of x depends on its origin, so the gain must be negligible too.
             is_negligible = step.decrease <= max(state.noise, XTOL * XTOL * state.gain)
-            is_short = (
-                largest(step.s / size) <= self._xtol
-                and (is_negligible or (options.xtol or 0.0) > XTOL)
-            ) or 0 < step.decrease <= (options.ftol or 0.0) * max(1.0, abs(point.f))
+            is_short = largest(step.s / size) <= self._xtol and (
+                is_negligible or (options.xtol or 0.0) > XTOL
+            )
             if is_short and may_converge and options.gtol is None:
                 halt = self._halt_for_short_step(point)
                 if halt and self._halts_once(halt):
@@ -163,6 +164,16 @@ class Descending(Stage):
 
     def sharpen_hessian(self, point: Point) -> bool:
         return self.second_order.sharpen(point, is_final=True)
+
+    def _meets_ftol(self, point: Point, step: Step) -> bool:
+        """Tell whether the step promises less than ftol, and the judge could cheaply agree.
+
+        It needs either a small enough slope, or a Newton step on a stored and true Hessian.
+        """
+        options, second_order = self.run.options, self.second_order
+        if not (options.ftol and 0 < step.decrease <= options.forgone(point.f)):
+            return False
+        return second_order.has_stored_hessian(point) or is_level(self.objective, point, options)
 
     def _is_within_known_errors(self, point: Point, step: Step) -> bool:
         """Tell whether the step follows the gradient's known errors rather than the gradient."""

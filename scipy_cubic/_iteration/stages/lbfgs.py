@@ -33,10 +33,7 @@ class LbfgsSteps(RegularizedSteps):
     def __init__(self, run: Run, control: Control) -> None:
         super().__init__(run, control)
         self._search = StructureSearch(_FIRST_SEARCH if run.objective.n > DENSE_LIMIT else math.inf)
-        options = run.options
-        self._is_tolerant = bool(
-            options.ftol or (options.xtol or 0.0) > XTOL or self.objective.differences
-        )
+        self._is_tolerant = bool((run.options.xtol or 0.0) > XTOL or self.objective.differences)
 
     def advance(self, point: Point) -> Point | Halt:
         second_order = self.second_order

@@ -218,7 +218,8 @@ class Sqp(ConstrainedStage):
         state = self._run.state
         if self._wants_finer_differences(point, proposal.length):
             return HaltAt(Halt.SHORT_STEP, self._program.with_multipliers(point, proposal.y))
-        may_pass = proposal.length <= LOCAL or state.options.gtol or state.jac_error
+        options = state.options
+        may_pass = proposal.length <= LOCAL or options.gtol or options.ftol or state.jac_error
         if not may_pass or self._offered is point.x:
             return None
         self._offered = point.x
@@ -280,7 +281,7 @@ class Sqp(ConstrainedStage):
     def _is_near_the_end(self, proposal: Proposal) -> bool:
         """Tell, once, that a Hessian measured here would serve the last steps and `review`."""
         program = self._program
-        if not (self._may_measure and proposal.length <= STILL_EXACT) or program.is_coarse:
+        if not (self._may_measure and proposal.length <= STILL_EXACT) or program.calibration.is_coarse:
             return False
         self._may_measure = False
         return self._hessians.has_estimates

@@ -144,7 +144,7 @@ class Path:
         if self.softness or (program.gradient_precision == EPS and not run.state.jac_error):
             return Linearization(self.barrier, iterate, self.softness)
         gradient = run.errors.of_jac(point.x)
-        if not program.is_coarse:
+        if not program.calibration.is_coarse:
             y = self.barrier.multipliers(iterate.y)
             gradient = gradient + DEVIATIONS * program.gradient_error(point, y)
         return Linearization(self.barrier, iterate, 0.0, (gradient, program.row_noise(point)))
