@@ -44,10 +44,10 @@ class Calibration:
             each.scheme = "3-point"
         return was_coarse
 
-    def begin(self, point: Point, *, is_quick: bool = False) -> bool:
+    def begin(self, point: Point, *, is_brief: bool = False) -> bool:
         """Survey at the start if there is a sign that the guesses do not hold.
 
-        A run that `is_quick` has no use for so many digits that faint noise would matter.
+        If it `is_brief`, faint noise is not looked for: none is expected, or it would not matter.
         """
         objective = self.functions[0]
         is_cheap = point.x.size <= ALWAYS_AFFORDABLE or bool(self.differences)
@@ -62,13 +62,13 @@ class Calibration:
                 slopes = point.g if each.rows is None else point.jacobian[each.rows]
                 rises = abs(slopes) @ self._scale(point.x)
                 is_doubtful |= bool((rises < 1e-4 * np.abs(each.value(point))).any())
-                is_doubtful |= each.check_first_differences(point, is_ordinary, is_quick)
+                is_doubtful |= each.check_first_differences(point, is_ordinary, is_brief)
                 is_doubtful |= bool(np.any(each.noise.level))
         # The constrained steps are always measured in the variables' own sizes.
         is_small = point.x.size <= ALWAYS_AFFORDABLE and point.jacobian is None
         # Beside difference gradients a survey is cheap, so it needs less of a reason.
         is_uneven = is_small and self._scale.is_uneven(None if objective.differences else point.g)
-        if objective.is_constant or not (is_doubtful or is_uneven):
+        if objective.is_constant or self._scale.is_inherited or not (is_doubtful or is_uneven):
             return False
         return self.survey(point, is_uneven=is_uneven)
 

@@ -59,6 +59,7 @@ class Differences:
         self._linear = LinearRows(function, scale, box) if is_apt else None
         self._has_warned = False
         self._found: FoundPattern | None = None
+        self._suggested: sparse.csr_array | None = None
         self.conjugate: ConjugateLines | None = None
         self._share: float | None = None
         # The forward and the central intervals over the scale, once a survey has chosen them.
@@ -97,6 +98,21 @@ class Differences:
         """The error of the values, relative to their change over the scale."""
         return max(self._share or 0.0, self._function.precision)
 
+    @property
+    def intervals_for_noise(self) -> tuple[Any, ...] | None:
+        """What a survey has made of the function's noise, if it has any."""
+        is_noisy = self.is_fitted and np.any(self._noise.level)
+        return (self._ratios, self._share) if is_noisy else None
+
+    @property
+    def found_pattern(self) -> sparse.csr_array | None:
+        return None if self._found is None else self._function.pattern
+
+    def inherit(self, intervals: tuple[Any, ...] | None, pattern: sparse.csr_array | None) -> None:
+        """Start from an earlier run's `intervals_for_noise` and `found_pattern`."""
+        self._ratios, self._share = intervals or (None, None)
+        self._suggested = pattern
+
     def at(self, x: Array, value: Array) -> Any:
         """Return a row for each value: an array, or a CSR array if a pattern is given or found."""
         self.count += 1
@@ -112,7 +128,7 @@ class Differences:
             function = self._function
             warn = partial(self._warn_of, self.axes.size)
             self._found = FoundPattern(function, self._scale, self._box, value.size, warn)
-            self._found.begin(x, value)
+            self._found.begin(x, value, self._suggested)
             self._use_found_pattern()
             if self._saves_little(x, value):
                 function.pattern = self._found = self._grouping = None

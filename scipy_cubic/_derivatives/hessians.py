@@ -23,6 +23,7 @@ from .._linalg.secants import Secants
 from .._linalg.structure import Structure, structure_of
 from .._linalg.vectors import EPS, Array, all_finite, largest
 from .._problem.calls import UserFunction
+from .._problem.memory import NOTHING, Memory
 from .objective import Function
 from .point import Point
 from .scale import hessian_intervals
@@ -117,8 +118,11 @@ class Source(ABC):
         The Hessian is a quasi-Newton one, so its steps say little of the distance to a minimizer.
     cut_short_at
         The directions in which an estimate was measured, if the budget left others out.
+    memory
+        What an estimate starts from, and restarts from until the next step.
     """
 
+    memory = NOTHING
     is_supplied = is_estimate = False
     cut_short_at = 0
     owner = "from hess or hessp"
@@ -146,6 +150,10 @@ class Source(ABC):
 
     def without_supplied(self) -> "Source | None":
         """Return the source to use if the user's Hessian is wrong, or None for the default one."""
+        return None
+
+    def remember(self) -> Memory | None:
+        """Return what it has learnt from steps, if anything."""
         return None
 
     def restart(self) -> None:

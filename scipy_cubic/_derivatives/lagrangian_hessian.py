@@ -1,6 +1,7 @@
 """The Hessian of the Lagrangian, from whichever second derivatives were given."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,13 @@ from .._linalg.secants import Secants
 from .._linalg.structure import dense_structure
 from .._linalg.vectors import Array, dot, largest
 from .._problem.constraint_blocks import has_finite_entries
+from .._problem.memory import NOTHING, Memory
 from .hessians import DifferenceProducts, Source, SuppliedMatrix
 from .merit import Lagrangian
 from .objective import Function
 from .point import Point
 from .program import Program
-from .quasi_newton import STILL_EXACT, Estimates
+from .quasi_newton import STILL_EXACT, Estimates, recall_secants
 from .row_hessians import RowHessians
 from .sampled import DENSE_LIMIT
 from .sources import secant_memory
@@ -65,6 +67,10 @@ class LagrangianHessian(Source):
         self._operator: Hessian | None = None
         self._stretch = self.first_size = 1.0
         self._steps = 0
+        self.memory = program.problem.options.memory
+        self._suggested = self.memory.hessian_pattern
+        # The last limited-memory estimate, which outlasts its use.
+        self._last_secants: Secants | None = None
 
     def at(self, point: Point) -> Hessian:
         return self.weighted(point, point.y, 1.0)
@@ -89,7 +95,15 @@ class LagrangianHessian(Source):
     def has_estimates(self) -> bool:
         return self._estimates is not None or self.secants is not None
 
+    def remember(self) -> Memory:
+        pattern = self._suggested if self._discovery is None else self._discovery.pattern
+        memory = NOTHING if self._estimates is None else self._estimates.remember()
+        if self._last_secants is not None:
+            memory = Memory(secants=self._last_secants.copies(), secant_units=self._units)
+        return replace(memory, hessian_pattern=pattern)
+
     def observe(self, old: Point, new: Point) -> None:
+        self.memory = NOTHING
         if self._estimates is not None:
             self._estimates.observe(old, new)
         if self.secants is None:
@@ -117,7 +131,8 @@ class LagrangianHessian(Source):
         program, self._latest, self._estimates = self._program, None, None
         self.secants = Secants(program.n, secant_memory(program.problem.options, program.n))
         self._units = program.scale.reach(program.latest.x)
-        self._steps = 0
+        self._steps, self._last_secants = 0, self.secants
+        recall_secants(self.secants, self.memory, self._units)
 
     def measure(self, point: Point, rows: Any, limit: int) -> bool:
         """Replace estimates by differences, as `Estimates.measure` does."""
@@ -163,11 +178,12 @@ class LagrangianHessian(Source):
         if self._rows is not None:
             self._is_missing = self._is_unknown & ~self._rows.is_served
             self._rows = self._rows if self._rows.is_served.any() else None
-        self._estimates = self.secants = None
+        self._estimates = self.secants = self._last_secants = None
         functions = np.flatnonzero(np.concatenate([[not self._has_objective], self._is_missing]))
         if program.is_dense and 0 < functions.size * program.n**2 <= _MAX_ESTIMATED_ENTRIES:
             first = self.first_size / program.scale.reach(program.latest.x) ** 2
             self._estimates = Estimates(program, functions, first)
+            self._estimates.recall(self.memory)
         elif functions.size and not (self._has_objective and program.has_linear_rows_only):
             self.use_secants()
 
@@ -207,9 +223,8 @@ class LagrangianHessian(Source):
             return parts
         # Where the rows are sparse, the Hessian is likely to be so too, and is sought at once.
         program = self._program
-        is_due = not program.is_dense and self._steps == _FIRST_SEARCH * bool(
-            program.has_dense_rows
-        )
+        is_likely = self._suggested is not None or not program.has_dense_rows
+        is_due = not program.is_dense and self._steps == (0 if is_likely else _FIRST_SEARCH)
         if self.secants is None or is_due:
             hessian, self._steps = self._differenced(point, y, share), self._steps + 1
             if self.secants is None or isinstance(hessian, Explicit):
@@ -246,7 +261,7 @@ class LagrangianHessian(Source):
             matrix = dense_structure(program.n).recover(hessian.dot_each)
         elif program.problem.options.discover:
             self._discovery = self._discovery or Discovery(
-                program.n, hessian.precision, self._rng()
+                program.n, hessian.precision, self._rng(), self._suggested
             )
             need = self._operator.products if self._operator else 0
             if self._discovery.expected_products <= max(need, _LEAST_PRODUCTS):

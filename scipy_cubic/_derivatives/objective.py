@@ -71,6 +71,11 @@ class Function(ABC):
             return self.differences.precision
         return max(self.values.precision, self.jac_precision)
 
+    @property
+    def gradients_left(self) -> float:
+        """About how many more gradients the option maxfun allows."""
+        return math.inf
+
     def noise(self, f: float) -> float:
         """Return the change in a value near `f` that its errors may explain."""
         return self._noise.band(abs(f), self.values.precision)
@@ -156,6 +161,7 @@ class Objective(Function):
         self.differences = self.sampled.differences
         self.has_jac = user.jac is not None
         self.is_joint = user.is_joint
+        self._maxfun = problem.options.maxfun
         if self.projection is not None and self.has_jac:
             self.sampled.function = _Projected(problem)
             self.calibration = Calibration(self.scale, [self.sampled], may_survey=False)
@@ -169,6 +175,12 @@ class Objective(Function):
         derivative = self.sampled.derivative
         jac = self._user.jac
         return jac.calls if jac else derivative.count if derivative else 0
+
+    @property
+    def gradients_left(self) -> float:
+        if self.has_jac:
+            return self._maxfun - self.gradient_calls
+        return (self._maxfun - self._user.fun.calls) / self.n
 
     def at(self, x: Array) -> Point:
         return Point(x, self._user.value(x))

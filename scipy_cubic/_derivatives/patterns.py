@@ -104,8 +104,14 @@ class FoundPattern:
         self._box = box
         self._discovery = JacobianDiscovery((m, scale.n), before_reading)
 
-    def begin(self, x: Array, value: Array) -> None:
-        """Search beside `x`, since many entries vanish at a start of zeros or on a bound."""
+    def begin(self, x: Array, value: Array, suggested: Pattern | None) -> None:
+        """Search beside `x`, since many entries vanish at a start of zeros or on a bound.
+
+        A `suggested` pattern spares that. If it is wrong, it is mended as any other would be.
+        """
+        if suggested is not None and suggested.shape == (value.size, x.size):
+            self._discovery.pattern = suggested
+            return
         move = long_move(x, self._scale, self._box) / 2
         (beside,) = self._function.at_each([x + move])
         if all_finite(beside):

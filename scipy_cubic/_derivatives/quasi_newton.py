@@ -13,6 +13,8 @@ from .._linalg.convert import NotFiniteError, as_hessian
 from .._linalg.forms import Dense, Explicit, Hessian, scaled_entries
 from .._linalg.secants import Secants
 from .._linalg.vectors import Array, add_multiple, all_finite, dot, generic_direction, largest, norm
+from .._problem.memory import NOTHING, Memory
+from .._problem.options import Options
 from .hessians import Differenced, Source
 from .objective import Function
 from .point import Point
@@ -31,8 +33,6 @@ _STILL_EXACT = 1e-4
 _STILL_EXACT_IF_CHEAP = 1e-7
 # Empirical: the most limited-memory steps, where no dense Hessian can follow them.
 _MOST_SECANT_STEPS = 500
-# A dense estimate is replaced by differences after this multiple of `_lifetime` steps.
-_DENSE_LIFETIMES = 1
 # Empirical: over a relative move this short, a Hessian that was measured is still exact enough.
 STILL_EXACT = 1e-5
 # Empirical: the least cosine between a step and its error for which the SR1 update is tame.
@@ -47,7 +47,8 @@ class _Estimated(Source):
     the identity, which suits only variables of like size.
     """
 
-    def __init__(self, exact: Source, objective: Function) -> None:
+    def __init__(self, exact: Source, objective: Function, memory: Memory = NOTHING) -> None:
+        self.memory = memory
         self._exact = exact
         self._objective = objective
         self.is_estimate = True
@@ -69,6 +70,7 @@ class _Estimated(Source):
         if units is not None:
             s = s / units
             y = y * units
+        self.memory = NOTHING
         self._update(s, y, slope, old, new)
 
     def sharpen(self) -> bool:
@@ -92,17 +94,24 @@ class _Estimated(Source):
 
 
 class DenseUpdates(_Estimated):
-    """Updates from `first` or a scaled identity, restarted from differences now and then."""
+    """Updates from the `memory` or a scaled identity, restarted from differences now and then."""
 
-    def __init__(self, exact: Source, objective: Function, first: Array | None) -> None:
-        self._first = first
+    def __init__(self, exact: Source, objective: Function, memory: Memory) -> None:
         self._products = Differenced(objective, "2-point", None)
-        self._steps = self._age = 0
+        self._steps, self._age = memory.steps, memory.steps % _lifetime(objective.n)
         self._reach = _STILL_EXACT_IF_CHEAP
-        super().__init__(exact, objective)
+        super().__init__(exact, objective, memory)
+
+    def remember(self) -> Memory | None:
+        if self._matrix is None:
+            return None
+        units = self._objective.scale.units
+        matrix = self._matrix if units is None else (self._matrix.T / units / units[:, None]).T
+        return Memory(hessian=matrix, steps=self._steps)
 
     def restart(self) -> None:
-        self._matrix = None if self._first is None else self._in_units(Dense(self._first))
+        first = self.memory.hessian
+        self._matrix = None if first is None else self._in_units(Dense(first))
         # The last Hessian from differences, for as long as it is used without updates.
         self._held: Hessian | None = None
 
@@ -178,7 +187,7 @@ class DenseUpdates(_Estimated):
         self._matrix = secant_update(self._matrix, s, y)
         self._steps += 1
         self._age += 1
-        self.is_estimate = self._age < _DENSE_LIFETIMES * _lifetime(s.size)
+        self.is_estimate = self._age < _lifetime(s.size) or self._objective.gradients_left < s.size
 
     def _still_holds(self, old: Point, new: Point) -> bool:
         """Tell whether x is near the last measurement, and converges as fast as Newton's method."""
@@ -253,17 +262,17 @@ class Strategy(_Estimated):
 
 
 class LimitedMemory(_Estimated):
-    """BFGS from the last `memory` steps, until a `successor` is worth its cost.
-
-    A run that `is_quick` does not need that for its final checks.
-    """
+    """BFGS from the last `capacity` steps, until a `successor` is worth its cost."""
 
     secants: Secants
 
-    def __init__(self, successor: Source, objective: Function, memory: int, is_quick: bool) -> None:
-        self._memory, self._is_quick = memory, is_quick
-        self._steps = 0
-        super().__init__(successor, objective)
+    def __init__(
+        self, successor: Source, objective: Function, capacity: int, options: Options
+    ) -> None:
+        self._capacity = capacity
+        self._is_quick = options.is_quick
+        self._steps = options.memory.steps
+        super().__init__(successor, objective, options.memory)
 
     @property
     def patience(self) -> int:
@@ -272,7 +281,12 @@ class LimitedMemory(_Estimated):
         return _lifetime(n) if n <= DENSE_LIMIT else _MOST_SECANT_STEPS
 
     def restart(self) -> None:
-        self.secants = Secants(self._objective.n, self._memory)
+        self.secants = Secants(self._objective.n, self._capacity)
+        recall_secants(self.secants, self.memory, self._objective.scale.units)
+
+    def remember(self) -> Memory:
+        units = self._objective.scale.units
+        return Memory(secants=self.secants.copies(), secant_units=units, steps=self._steps)
 
     def successor(self) -> Source:
         if self.is_estimate:
@@ -293,9 +307,17 @@ class LimitedMemory(_Estimated):
         # Zero the entries of y for variables that did not move, as those on a bound. The pairs then
         # describe the Hessian of the free variables alone.
         self.secants.add(s, y if self._objective.box is None else y * (s != 0))
+        # A quick run needs no Hessian for its final checks.
         exact = None if self._is_quick else self._exact
         is_near = isinstance(exact, DenseUpdates) and exact.is_due(self._steps, old, new)
-        self.is_estimate = self.is_estimate and self._steps < self.patience and not is_near
+        if is_near or self._steps >= self.patience:
+            self.is_estimate &= self._objective.gradients_left < min(s.size, DENSE_LIMIT)
+
+
+def recall_secants(secants: Secants, memory: Memory, units: Array | None) -> None:
+    """Add the pairs of the `memory` to `secants`, which are in these `units`."""
+    old, new = (1.0 if each is None else each for each in (memory.secant_units, units))
+    secants.extend(memory.secants, old / new)
 
 
 class Estimates:
@@ -318,6 +340,15 @@ class Estimates:
         self.cut_short_at = 0
         self._rows = functions[functions > 0] - 1
         self._latest: tuple[Array | None, Array] = None, np.zeros(0)
+
+    def remember(self) -> Memory:
+        if self._is_guess:
+            return NOTHING
+        return Memory(estimates=self._matrices.copy(), estimated=self._functions)
+
+    def recall(self, memory: Memory) -> None:
+        if memory.estimated is not None and np.array_equal(memory.estimated, self._functions):
+            self._matrices[:], self._is_guess = memory.estimates, False
 
     def combined(self, share: float, y: Array) -> Array:
         weights, n = np.concatenate([[share], y]).take(self._functions), self._program.n

@@ -63,13 +63,13 @@ class Sampled:
     def deviation(self, point: Point) -> Array:
         return self.noise.deviation(self.size(point), self.function.precision)
 
-    def check_first_differences(self, point: Point, may_look_widely: bool, is_quick: bool) -> bool:
+    def check_first_differences(self, point: Point, may_look_widely: bool, is_brief: bool) -> bool:
         """Measure the noise if it may have spoilt the differences. Return whether it has changed.
 
         That is so if their slope on one line is not that of two values much farther apart.
         """
         # The objective's noise steers the whole run, so even a faint one is worth a table.
-        if self.rows is None and not is_quick and (self.measure_noise(point) or self.noise.level):
+        if self.rows is None and not is_brief and (self.measure_noise(point) or self.noise.level):
             return True
         x, value, scale, length = point.x, self.value(point), self._scale(point.x), 100 * WIDE
         slopes = point.g[None] if self.rows is None else point.jacobian[self.rows]

@@ -1,5 +1,7 @@
 """The scale of each variable: a guess from the start, until a survey replaces it."""
 
+from typing import Any
+
 import numpy as np
 
 from .._linalg.vectors import Array, largest
@@ -26,6 +28,8 @@ class Scale:
     units
         The distances over which the variables change the functions equally, as powers of two. Steps
         are measured in ``‖s / units‖``. It is None while the user's own units will do.
+    is_inherited
+        Whether the findings of a survey come from an earlier run, and so may be wrong.
     """
 
     def __init__(self, x0: Array, box: Box | None) -> None:
@@ -40,6 +44,7 @@ class Scale:
         # After a survey, the scale's fraction of |x|, which lets it grow with x.
         self._share: Array | None = None
         self.units: Array | None = None
+        self.is_inherited = False
 
     def __call__(self, x: Array) -> Array:
         return np.maximum(
@@ -50,6 +55,28 @@ class Scale:
     def is_guess(self) -> bool:
         return self._share is None
 
+    @property
+    def least_sizes(self) -> Array:
+        return self._start
+
+    @property
+    def findings(self) -> tuple[Any, ...]:
+        return self._floor, self._share, self.units
+
+    def inherit(
+        self, least_sizes: Array | None, findings: tuple[Any, ...] | None, x: Array
+    ) -> None:
+        """Take those of a run that ended at `x`. The findings hold only near there.
+
+        An entry of its answer may be tiny merely by chance. Such an entry is treated as a start of
+        zero is, so that needs no trust.
+        """
+        if least_sizes is not None:
+            self.is_zero = self.is_zero | (_UNEVEN * self._start < least_sizes)
+            self._start = self._floor = np.maximum(self._start, least_sizes)
+        if findings is not None and (np.abs(self._x0 - x) <= self.size(self._x0)).all():
+            (self._floor, self._share, self.units), self.is_inherited = findings, True
+
     def needs_survey(self, g: Array | None) -> bool:
         """Tell whether x0 has entries so small or so large that the guessed scale is in doubt.
 
@@ -59,7 +86,8 @@ class Scale:
         they need no survey.
         """
         floor = self._floor
-        if floor[floor.argmin()] >= 1 / ORDINARY and largest(self._x0) <= ORDINARY:
+        is_ordinary = floor[floor.argmin()] >= 1 / ORDINARY and largest(self._x0) <= ORDINARY
+        if is_ordinary or self.is_inherited:
             return False
         if g is None:
             return True
@@ -91,6 +119,7 @@ class Scale:
     def forget(self) -> None:
         """Go back to the guess from the start."""
         self._floor, self._share, self.units = self._start, None, None
+        self.is_inherited = False
 
     def take_units(self, units: Array) -> None:
         self.units = np.exp2(np.round(np.log2(units)))

@@ -1,5 +1,6 @@
 """Chooses the source of Hessians from what the user gave."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,14 +45,16 @@ def objective_source(problem: Problem, objective: Function) -> Source:
 def own_approximation(objective: Function, options: Options) -> Source:
     """Return the best source that needs the gradient alone."""
     n, exact = objective.n, _differenced(objective, options)
-    first = None if options.hess_inv0 is None else _first_hessian(options.hess_inv0, n)
+    memory = options.memory
+    if options.hess_inv0 is not None:
+        memory = replace(memory, hessian=_first_hessian(options.hess_inv0, n))
     if options.hess_sparsity is not None or not options.quasi_newton:
         return exact
     if n <= DENSE_LIMIT:
-        exact = DenseUpdates(exact, objective, first)
-        if n <= _FEW or first is not None:
+        exact = DenseUpdates(exact, objective, memory)
+        if n <= _FEW or memory.hessian is not None:
             return exact
-    return LimitedMemory(exact, objective, secant_memory(options, n), options.is_quick)
+    return LimitedMemory(exact, objective, secant_memory(options, n), options)
 
 
 def secant_memory(options: Options, n: int) -> int:

@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from .._derivatives.objective import Objective
 from .._linalg.vectors import Array, norm
+from .remembering import remember
 from .result import add_bounds, describe
 from .run import Run
 
@@ -45,11 +47,16 @@ class Monitor:
         if self._is_watched:
             self._add_row()
         if run.problem.callback is not None:
-            state = describe(run, self._objective, run.state.point, run.weight)
-            if run.program is None:
-                add_bounds(state, self._objective.box)
-            state["status"] = None  # As trust-constr's is, until the run has ended.
-            run.problem.callback(state)
+            run.problem.callback(run.state.point.x, self._state)
+
+    def _state(self) -> OptimizeResult:
+        run = self._run
+        state = describe(run, self._objective, run.state.point, run.weight)
+        if run.program is None:
+            add_bounds(state, self._objective.box)
+        state["status"] = None  # As trust-constr's is, until the run has ended.
+        state["memory"] = remember(run)
+        return state
 
     def kept(self) -> dict[str, Any]:
         """Return the result's fields for the points and the history."""

@@ -15,6 +15,18 @@ from .stages.base import Stage
 from .state import Evidence, Shape
 
 
+def own_scale(run: Run, stage: Stage) -> bool:
+    """Replace a scale and intervals that came from an earlier run, and keep the curvature."""
+    if run.is_rough or not run.objective.scale.is_inherited:
+        return False
+    run.source.memory = run.source.remember() or run.source.memory
+    run.functions.calibration.forget()
+    found("own scale", run.functions.calibration.survey(run.state.point))
+    run.errors.forget()
+    _recalibrate(run, stage)
+    return True
+
+
 def differences(run: Run, stage: Stage) -> bool:
     """Make difference gradients as exact as they can be, and note the error that is left."""
     state = run.state

@@ -18,6 +18,7 @@ from .._linalg.vectors import Array
 from .._problem.box import Box
 from .._problem.calls import UserFunction
 from .._problem.status import CALLBACK, SUCCESS, UNBOUNDED
+from .remembering import remember
 from .run import Run
 from .verdict import Stop
 
@@ -101,6 +102,7 @@ def make_result(run: Run, objective: Objective, weight: float, stop: Stop) -> Op
     result["hessian_path"] = "constrained" if run.program else run.second_order.planner.path
     if run.program is None:
         _add_hessian(result, run)
+    result["memory"] = remember(run)
     return result
 
 

@@ -64,6 +64,8 @@ def _may_be_jagged(run: Run, is_suspect: bool) -> bool:
 
 def _examine(run: Run, stage: Stage) -> Conclusion | Point:
     state = run.state
+    if refine.own_scale(run, stage):
+        return Conclusion.RESUME
     if not state.has_small_gradient and (finding := _seek_kink(run, stage)):
         return finding
     if state.halt is Halt.SLOW and _may_be_jagged(run, False):

@@ -11,7 +11,7 @@ from .._derivatives.objective import Objective
 from .._derivatives.point import Point
 from .._derivatives.program import Program
 from .._derivatives.sources import objective_source
-from .._linalg.vectors import all_finite
+from .._linalg.vectors import all_finite, norm
 from .._problem.problem import Problem
 from .._problem.status import SUCCESS, Halt, Interruption
 from .constrained.choice import Variant
@@ -19,10 +19,14 @@ from .driver import Driver
 from .log import logger
 from .monitor import Monitor
 from .plan import MakeStage, make_plan
+from .remembering import recall
 from .result import make_result
 from .run import Run
 from .second_order import SecondOrder, seeded
 from .verdict import verdict
+
+# A warm start's multipliers are dropped if their forces are this many times the gradient.
+_STALE = 10.0
 
 
 def solve(problem: Problem, steps: MakeStage, variant: Variant | None = None) -> OptimizeResult:
@@ -37,6 +41,8 @@ def solve(problem: Problem, steps: MakeStage, variant: Variant | None = None) ->
     if program is not None:
         source = LagrangianHessian(program, source, rng)
     run = Run(problem, objective, SecondOrder(problem, objective, source, rng), program)
+    if problem.options.warm_start is not None:
+        recall(run, problem.options.memory)
     monitor = Monitor(run, objective)
     adapter = closing(problem.adapter) if problem.adapter else nullcontext()
     with problem.caller, adapter, np.errstate(all="ignore"):
@@ -70,10 +76,18 @@ def _start(run: Run) -> None:
     if (point := run.begin_at(run.objective.nearest(run.problem.x0))) is None:
         raise Interruption(run.problem.caller, Halt.BAD_START, _fault(run, state.point))
     state.point = state.best = point
+    if (warm := run.options.warm_start) is not None:
+        warm.require_rows(
+            [each.lower.size for each in program.constraints.blocks] if program else []
+        )
     if program is not None:
         y = program.constraints.read_multipliers(run.options.initial_multipliers)
-        state.revise(point := program.with_multipliers(point, y))
-    if functions.calibration.begin(point, is_quick=run.options.is_quick):
+        point = program.with_multipliers(point, y)
+        if warm is not None and point.optimality > _STALE * norm(point.g):
+            point, run.options.initial_multipliers = program.with_multipliers(point, 0 * y), None
+        state.revise(point)
+    is_brief = run.options.is_quick or run.options.memory.is_noiseless
+    if functions.calibration.begin(point, is_brief=is_brief):
         point = functions.renewed(point) or point
     run.begin(point)
     run.second_order.follow_calibration()

@@ -50,10 +50,13 @@ class Discovery:
     """Find, verify and remember the structure of the Hessians of one run.
 
     `precision` is the relative error of one product. `known` tells whether the last call of
-    `hessian` succeeded, so that the next one starts with a plain recovery.
+    `hessian` succeeded, so that the next one starts with a plain recovery. A `suggested` pattern is
+    tried before any other.
     """
 
-    def __init__(self, n: int, precision: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self, n: int, precision: float, rng: np.random.Generator, suggested: Pattern | None = None
+    ) -> None:
         self._n = n
         self._precision = precision
         self._rng = rng
@@ -63,6 +66,13 @@ class Discovery:
         self.known = False
         is_small = n <= 2 * _GUESS_PRODUCTS
         self._stage = self._dense_stage() if is_small else self._guess_stage(np.arange(n))
+        if suggested is not None and not is_small:
+            self._stage = self._sparse_stage(suggested)
+
+    @property
+    def pattern(self) -> Pattern | None:
+        """The entries of a sparse Hessian, once they are `known`."""
+        return self._pattern if self.known and self._pattern.nnz else None
 
     @property
     def expected_products(self) -> float:

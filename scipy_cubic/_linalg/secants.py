@@ -1,5 +1,7 @@
 """The limited-memory BFGS matrix of a run's last few steps (Byrd, Nocedal and Schnabel, 1994)."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from .forms import LowRank
@@ -28,6 +30,8 @@ class Secants:
         self._capacity = capacity
         self.count = 0
         self.initial_scale = 1.0
+        # The pairs that `copies` has handed out, by their number.
+        self._copies: dict[int, tuple[Array, Array]] = {}
 
     def add(self, s: Array, y: Array) -> None:
         length = norm(s)
@@ -57,6 +61,20 @@ class Secants:
         self.initial_scale = cosine * length / size
         self._middle = self.initial_scale * gram
         self._middle.ravel()[:: k + 1] += self._cosines[:k] / self._norm_ratios[:k]
+
+    def copies(self) -> tuple[tuple[Array, Array], ...]:
+        """Return the pairs, oldest first. Each is copied once, however often it is asked for."""
+        numbers = range(max(self.count - self._capacity, 0), self.count)
+        self._copies = {k: self._copies.get(k) or self._pair(k % self._capacity) for k in numbers}
+        return tuple(self._copies.values())
+
+    def _pair(self, slot: int) -> tuple[Array, Array]:
+        return self._ring[2 * slot].copy(), self._norm_ratios[slot] * self._ring[2 * slot + 1]
+
+    def extend(self, pairs: Iterable[tuple[Array, Array]], factors: Array | float) -> None:
+        """Add `pairs`, from variables that these `factors` turn into the present ones."""
+        for s, y in pairs:
+            self.add(s * factors, y / factors)
 
     def solve(self, v: Array) -> Array:
         """Return the product with the inverse, once there is a step."""

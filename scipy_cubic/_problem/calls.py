@@ -23,8 +23,9 @@ from .workers import Batch, Processes, Stopped, Task
 # The most numbers in the points of one batch for the workers, to cap memory.
 _BATCH_ENTRIES = 2**24
 _ERRORS_ARE_IN_CONTEXT = np.lib.NumpyVersion(np.__version__) >= "2.0.0"
-# Takes a state whose arrays it may keep, and raises `Interruption` if the user asks for that.
-Callback = Callable[[OptimizeResult], None]
+# Takes x and a function that makes the whole state, which only some callbacks want. It raises
+# `Interruption` if the user asks for that.
+Callback = Callable[[Array, Callable[[], OptimizeResult]], None]
 
 # From Python 3.14, a signature evaluates the annotations unless it is told not to.
 _UNEVALUATED: dict[str, Any] = {}
@@ -223,13 +224,13 @@ def read_callback(callback: Any, caller: Caller) -> Callback | None:
         if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
     ]
 
-    def call(state: OptimizeResult) -> None:
+    def call(x: Array, state: Callable[[], OptimizeResult]) -> None:
         try:
             if set(parameters) == {"intermediate_result"}:
-                caller.as_user(callback, intermediate_result=state)
+                caller.as_user(callback, intermediate_result=state())
             elif len(required) != 2:
-                caller.as_user(callback, state.x)
-            elif caller.as_user(callback, state.x.copy(), state):  # trust-constr's form
+                caller.as_user(callback, x.copy())
+            elif caller.as_user(callback, x.copy(), state()):  # trust-constr's form
                 raise StopIteration
         except StopIteration:
             raise Interruption(caller, Halt.CALLBACK) from None

@@ -12,6 +12,7 @@ from .._linalg.convert import real_array
 from .._linalg.curvature import Effort
 from ..subproblem._registry import SOLVER_NAMES
 from . import checks
+from .memory import NOTHING, Memory, WarmStart
 
 # The covariance is dense. It costs about 3n gradients, or else n² values.
 _MOST_WITH_JAC = 2000
@@ -99,12 +100,14 @@ class Options:
     initial_trust_radius: float | None = None
     initial_weight: float | None = None
     initial_multipliers: Any = None
+    warm_start: Any = None
     max_trust_radius: float = math.inf
     eta: float = 0.01
     # Not the user's: whether the method's theory allows an estimated Hessian, and whether the
     # run may choose the norm of its steps.
     quasi_newton: bool = True
     may_rescale: bool = True
+    memory: Memory = NOTHING
 
     def forgone(self, f: float) -> float:
         """Return the gain from the value `f` that the user has said not to care about."""
@@ -177,7 +180,7 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     **dict.fromkeys(("maxiter", "maxfun"), _limit),
     **dict.fromkeys(("disp", "return_all", "history", "inexact", "discover"), checks.flag),
     **dict.fromkeys(("metric", "preconditioner", "hess_sparsity", "hess_inv0"), _unchanged),
-    "initial_multipliers": _unchanged,
+    **dict.fromkeys(("initial_multipliers", "warm_start"), _unchanged),
     **dict.fromkeys(("eps", "finite_diff_rel_step"), _steps),
     "norm": lambda value, name: checks.number(value, name, -math.inf, closed=True),
     "maxcor": checks.positive_integer,
@@ -243,6 +246,12 @@ def read_options(given: dict[str, Any], n: int, unused: Collection[str] = ()) ->
     for name in "eps", "finite_diff_rel_step":
         if (steps := getattr(options, name)) is not None and steps.shape not in ((), (1,), (n,)):
             raise ValueError(f"{name} has shape {steps.shape}; a scalar or ({n},) is needed.")
+    if options.warm_start is not None:
+        options.warm_start = warm = WarmStart(options.warm_start, n)
+        options.memory = warm.memory
+        options.initial_weight = options.initial_weight or warm.weight
+        if options.initial_multipliers is None:
+            options.initial_multipliers = warm.multipliers
     # These options refer to the user's own norm, so the run must not rescale the steps.
     in_norm = options.metric, options.preconditioner, options.initial_trust_radius
     options.may_rescale = options.max_trust_radius == math.inf and all(

@@ -76,13 +76,14 @@ class Challenge:
         )
 
     def lower_point(self) -> Array | None:
-        self._values = 0
-        for count, (direction, is_two_sided) in enumerate(self._lines()):
-            is_spared = count == 2 and not self._case.options.check_curvature
-            if is_spared or self._values >= self._budget:
-                break
+        self._values, lines_left = 0, math.inf if self._case.options.check_curvature else 2
+        for direction, is_two_sided in self._lines():
+            before = self._values
             if (lower := self._along(direction, is_two_sided)) is not None:
                 return lower
+            lines_left -= self._values > before
+            if not lines_left or self._values >= self._budget:
+                break
         return None
 
     def down_a_curve(
@@ -111,6 +112,8 @@ class Challenge:
         model, x, box = self._model, self._point.x, self._case.objective.box
         slopes, travel = self._point.residual * self._reach, x - self._case.start.x
         generic = _FIRST * self._scale * generic_direction(x.size)
+        if self._case.options.ftol and model.newton.s is not None:
+            yield model.newton.s, False
         yield -slopes / (largest(slopes) or 1.0) * self._reach, False
         # A slope that the run has not lowered may only seem small, since its units are huge.
         left = np.abs(self._point.residual) / (
@@ -125,7 +128,7 @@ class Challenge:
             yield soft * (shares > 1e-6 * shares.max()), True
         if (program := self._case.program) and program.is_dense and program.calibration.differences:
             model.newton_step()  # The worst entry's error may have excused others' real slopes.
-        if model.newton.s is not None:
+        if model.newton.s is not None and not self._case.options.ftol:
             yield model.newton.s, False
         # A slope that the rows leave unbalanced is suspect, however small its units make it.
         unbalanced = np.abs(self._point.residual) / (

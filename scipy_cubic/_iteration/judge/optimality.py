@@ -18,7 +18,7 @@ from .model import LocalModel
 _MOST_TERMS = 1e2
 # With ftol, a straight fall at the residual's slope may gain this many times ftol within the
 # variables' reach. Any curvature makes the true gain less, and usually a million times less.
-STRAIGHT_FALL = 50.0
+_STRAIGHT_FALL = 100.0
 
 
 def stationarity(case: Case, model: LocalModel) -> Stationary | None:
@@ -64,7 +64,7 @@ def is_level(
     if objective.box is not None:
         lengths = np.minimum(lengths, objective.box.behind(point.x, point.residual))
     fall = norm((np.abs(point.residual) + errors) * lengths)
-    return fall <= STRAIGHT_FALL * options.forgone(point.f)
+    return fall <= _STRAIGHT_FALL * options.forgone(point.f)
 
 
 def is_promising(case: Case, step: Array | None) -> bool:

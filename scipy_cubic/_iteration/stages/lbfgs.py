@@ -32,7 +32,8 @@ class LbfgsSteps(RegularizedSteps):
 
     def __init__(self, run: Run, control: Control) -> None:
         super().__init__(run, control)
-        self._search = StructureSearch(_FIRST_SEARCH if run.objective.n > DENSE_LIMIT else math.inf)
+        first = _FIRST_SEARCH * (self.second_order.planner.suggested is None)
+        self._search = StructureSearch(first if run.objective.n > DENSE_LIMIT else math.inf)
         self._is_tolerant = bool((run.options.xtol or 0.0) > XTOL or self.objective.differences)
 
     def advance(self, point: Point) -> Point | Halt:

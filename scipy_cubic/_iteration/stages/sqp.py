@@ -281,7 +281,10 @@ class Sqp(ConstrainedStage):
     def _is_near_the_end(self, proposal: Proposal) -> bool:
         """Tell, once, that a Hessian measured here would serve the last steps and `review`."""
         program = self._program
-        if not (self._may_measure and proposal.length <= STILL_EXACT) or program.calibration.is_coarse:
+        if (
+            not (self._may_measure and proposal.length <= STILL_EXACT)
+            or program.calibration.is_coarse
+        ):
             return False
         self._may_measure = False
         return self._hessians.has_estimates

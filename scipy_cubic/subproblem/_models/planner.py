@@ -16,6 +16,7 @@ import numpy as np
 from ..._linalg import costs
 from ..._linalg.discovery import Discovery
 from ..._linalg.forms import Explicit, Hessian, LowRank, explicit
+from ..._linalg.sparsity import Pattern
 from ..._linalg.vectors import Array
 from .factored import Factors
 
@@ -36,6 +37,8 @@ class Planner:
     ----------
     x
         The present point, whose rounding limits how well a step by products is worth solving.
+    suggested
+        The pattern of an earlier run's Hessian.
     path
         The name of the way last taken, for the result.
     """
@@ -53,10 +56,15 @@ class Planner:
         self._max_products = max_products
         self.factors = Factors()
         self.discovery: Discovery | None = None
+        self.suggested: Pattern | None = None
         self.path = "none"
         self.x: Array | None = None
         # Products in the last Krylov step, and in all of them since discovery was last tried.
         self._krylov_need = self._krylov_spent = 0.0
+
+    @property
+    def pattern(self) -> Pattern | None:
+        return self.suggested if self.discovery is None else self.discovery.pattern
 
     def forget(self) -> None:
         """Drop what was learnt of Hessians that later ones will not resemble."""
@@ -86,7 +94,7 @@ class Planner:
         if not self._may_discover or isinstance(hessian, Explicit | LowRank):
             return math.inf
         if self.discovery is None:
-            return _FIRST_DISCOVERY - self._krylov_spent
+            return _FIRST_DISCOVERY * (self.suggested is None) - self._krylov_spent
         # Earlier steps count towards finding a structure, but not towards using a known one.
         return self.discovery.expected_products - (
             0.0 if self.discovery.known else self._krylov_spent
@@ -101,7 +109,7 @@ class Planner:
     def discover(self, products: Hessian) -> Explicit | None:
         """Return the verified entries of a Hessian, if they can be had for their cost."""
         if self.discovery is None:
-            self.discovery = Discovery(products.n, products.precision, self.rng())
+            self.discovery = Discovery(products.n, products.precision, self.rng(), self.suggested)
             if self.discovery.expected_products > self._krylov_spent:
                 return None
         self._krylov_spent = 0.0
