@@ -12,10 +12,12 @@ from ._methods.newton import newton
 from ._methods.quadratic_penalty import quadratic_penalty
 from ._methods.regularized_newton import regularized_newton
 from ._methods.trust_region import trust_region
+from ._problem.squares import SumOfSquares
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "SumOfSquares",
     "arc",
     "augmented_lagrangian",
     "cubic_newton",

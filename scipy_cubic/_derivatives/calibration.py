@@ -37,6 +37,9 @@ class Calibration:
         """Whether some derivative comes from forward differences."""
         return any(each.is_coarse for each in self.differences)
 
+    def is_confirmed_at(self, x: Array) -> bool:
+        return all(each.is_confirmed_at(x) for each in self.functions if each.differences)
+
     def centre(self) -> bool:
         """Turn to central differences, which have no bias to speak of."""
         was_coarse = self.is_coarse
@@ -54,18 +57,19 @@ class Calibration:
         is_doubtful = self._scale.needs_survey(None if is_cheap else point.g)
         if largest(point.g) > 1e4 * abs(point.f) > 0:  # A zero may stand for tiny units.
             is_doubtful |= largest(point.g * self._scale.is_zero) > 1e4 * abs(point.f)
+        # Without constraints, the columns of a Jacobian of residuals give the steps their units.
+        has_columns = objective.rows is not None and point.jacobian is None
+        is_doubtful &= not (has_columns and objective.differences)
         # Far from the origin, a wide table would take the function's own shape for noise.
         is_ordinary = largest(point.x) <= ORDINARY
         for each in self.functions:
             each.start = point
             if each.differences and each.value(point).size:
-                slopes = point.g if each.rows is None else point.jacobian[each.rows]
-                rises = abs(slopes) @ self._scale(point.x)
-                is_doubtful |= bool((rises < 1e-4 * np.abs(each.value(point))).any())
+                is_doubtful |= each.has_faint_slopes(point)
                 is_doubtful |= each.check_first_differences(point, is_ordinary, is_brief)
                 is_doubtful |= bool(np.any(each.noise.level))
         # The constrained steps are always measured in the variables' own sizes.
-        is_small = point.x.size <= ALWAYS_AFFORDABLE and point.jacobian is None
+        is_small = point.x.size <= ALWAYS_AFFORDABLE and point.jacobian is None and not has_columns
         # Beside difference gradients a survey is cheap, so it needs less of a reason.
         is_uneven = is_small and self._scale.is_uneven(None if objective.differences else point.g)
         if objective.is_constant or self._scale.is_inherited or not (is_doubtful or is_uneven):
@@ -140,7 +144,7 @@ class Calibration:
             self._surveyed_at = None
         if not (self.differences and self.survey(point)):
             return False
-        if objective.differences:
+        if objective.differences and objective.rows is None:
             objective.conjugate(point, hessian)
         return True
 

@@ -159,7 +159,7 @@ class Differences:
         if self._function.rows is None:
             what, advice = "Each gradient of fun", "Give jac"
         else:
-            what = "A Jacobian of one of the constraints"
+            what = "A Jacobian of the residuals or of a constraint"
             advice = "Give its jac, or give its linear rows as a LinearConstraint"
         checks.warn(
             f"{what} takes {calls:,} calls by differences. {advice}, or write the function in JAX "
@@ -199,7 +199,9 @@ class Differences:
         That saves many steps, as the multipliers of a fine grid magnify the errors of forward
         differences.
         """
-        is_large = self._is_free and self.axes.size > FEW_COLUMNS
+        is_large = (
+            self._is_free and self._function.may_start_central and self.axes.size > FEW_COLUMNS
+        )
         return is_large and self._grouping is not None and self._grouping.count < MOST_GROUPS
 
     def _differenced(self, x: Array, value: Array) -> Any:
@@ -343,7 +345,7 @@ class Differences:
     def errors(self, x: Array, size: Array) -> Array:
         """Return the error of the slope on each line, for each of the values of this `size`."""
         if self._survey is not None and not self.is_coarse and self._grouping is None:
-            return self._survey.errors
+            return np.broadcast_to(self._survey.errors, self._survey.slopes.shape)
         deviation = self._noise.deviation(size, self._function.precision)
         return (1 + self.is_coarse) * deviation / self.intervals(x)[:, None]
 
@@ -360,15 +362,20 @@ class Differences:
             result[self.axes] = (deviations @ entries)[self.axes] * 3 / self.intervals(x)
         return result
 
+    def is_within_bias(self, x: Array, s: Array) -> bool:
+        """Tell whether `s` is so short that forward differences mislead the model (empirical)."""
+        if not self.is_coarse:
+            return False
+        shortest = self.intervals(x, is_central=True) / (10 if self.is_fitted else 1)
+        return bool((np.abs(self._along(s)) <= shortest).all())
+
     def resolves(self, x: Array, f: float, s: Array, gain: float) -> bool:
         """Tell whether the step `s` and its `gain` follow the slopes, and not their errors."""
         moves = np.abs(self._along(s))
-        if self.is_coarse:
-            # Empirical: on shorter steps, the bias of forward differences misleads the model.
-            if (moves <= self.intervals(x, is_central=True) / (10 if self.is_fitted else 1)).all():
-                return False
-            if not self.is_fitted:
-                return True
+        if self.is_within_bias(x, s):
+            return False
+        if self.is_coarse and not self.is_fitted:
+            return True
         # An error that is not finite shows nothing to be within it.
         error = dot(self.errors(x, np.array([abs(f)]))[:, 0], moves) if moves.size else gain
         # The slopes hold their own errors, and those of the gradient that steered the last step.

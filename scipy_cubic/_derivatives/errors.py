@@ -112,9 +112,8 @@ class Errors:
         mismatch, start, end = self._mismatch
         if mismatch <= 30 * function.noise(start.f):
             return False
-        return sample_segment(function.values.at_each, start.x, end, function.box).is_jagged(
-            mismatch
-        )
+        segment = sample_segment(function.linear_part(start), start.x, end, function.box)
+        return segment.is_jagged(mismatch)
 
     def suspects_step(self, old: Point, new: Point) -> bool:
         """Tell whether f or a row has a mismatch beyond its curvature and known errors."""
@@ -169,13 +168,12 @@ class Errors:
             self._take(function, point, table)
         for each in functions.calibration.functions:
             rows = slice(1) if each.rows is None else slice(each.rows.start + 1, each.rows.stop + 1)
-            has_changed |= each.measure_noise(
-                iterate, WIDE, wide.part(rows) if table is gradient else None
-            )
+            is_vetted = table is gradient and each.view(iterate) is iterate
+            has_changed |= each.measure_noise(iterate, WIDE, wide.part(rows) if is_vetted else None)
         if table is gradient and _misses_slope(values, gradient, function.noise(point.f)):
             # Either the values are too coarsely rounded to show their slope, or jac is biased.
             objective = functions.calibration.functions[0]
-            if objective.measure_noise(iterate, WIDEST) and objective.noise.level:
+            if objective.measure_noise(iterate, WIDEST) and np.any(objective.noise.level):
                 return True
             self._find_bias(function, point, float(values.deviation))
             return has_changed or self.jac_error > 3 * before
@@ -281,7 +279,7 @@ class Errors:
             self._functions.calibration.functions[0],
         )
         precision = sampled.function.precision
-        is_jump = sampled.noise.band(abs(point.f), precision) < mismatch
+        is_jump = sampled.rows is None and sampled.noise.band(abs(point.f), precision) < mismatch
         if is_jump := is_jump and mismatch <= _JUMP_ULPS * precision * abs(point.f):
             sampled.noise.level = mismatch / 2
         return is_jump

@@ -116,6 +116,8 @@ class Source(ABC):
         The pairs of a limited-memory estimate, whose steps need no Hessian.
     is_estimate
         The Hessian is a quasi-Newton one, so its steps say little of the distance to a minimizer.
+    is_structured
+        Even its estimate is made of true derivatives, so no other should take its place.
     cut_short_at
         The directions in which an estimate was measured, if the budget left others out.
     memory
@@ -123,7 +125,7 @@ class Source(ABC):
     """
 
     memory = NOTHING
-    is_supplied = is_estimate = False
+    is_supplied = is_estimate = is_structured = False
     cut_short_at = 0
     owner = "from hess or hessp"
     secants: Secants | None = None
@@ -150,6 +152,14 @@ class Source(ABC):
 
     def without_supplied(self) -> "Source | None":
         """Return the source to use if the user's Hessian is wrong, or None for the default one."""
+        return None
+
+    def units_at(self, point: Point) -> Array | None:
+        """Return the units to measure steps in, if it knows better ones than the scale's."""
+        return None
+
+    def corrected_gradient(self, point: Point, trial: Point) -> Array | None:
+        """Return a gradient whose step would make up for what the model missed at `trial`."""
         return None
 
     def remember(self) -> Memory | None:

@@ -1,6 +1,5 @@
 """The Hessian of the Lagrangian, from whichever second derivatives were given."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +11,7 @@ from .._linalg.discovery import Discovery
 from .._linalg.forms import Explicit, Hessian, Products, Sparse, SparseSum, explicit
 from .._linalg.secants import Secants
 from .._linalg.structure import dense_structure
-from .._linalg.vectors import Array, dot, largest
+from .._linalg.vectors import Array, Random, dot, largest
 from .._problem.constraint_blocks import has_finite_entries
 from .._problem.memory import NOTHING, Memory
 from .hessians import DifferenceProducts, Source, SuppliedMatrix
@@ -20,10 +19,9 @@ from .merit import Lagrangian
 from .objective import Function
 from .point import Point
 from .program import Program
-from .quasi_newton import STILL_EXACT, Estimates, recall_secants
+from .quasi_newton import STILL_EXACT, Estimates, recall_secants, secant_capacity
 from .row_hessians import RowHessians
 from .sampled import DENSE_LIMIT
-from .sources import secant_memory
 
 _MAX_ESTIMATED_ENTRIES = 10**7
 # Powell's damping keeps this share of a BFGS matrix's curvature along each step.
@@ -34,6 +32,8 @@ _FIRST_SEARCH = 40
 _CHEAP_ESTIMATED_ENTRIES = 10**6
 # Empirical: a solve by products takes at least this many, so a structure may cost as much.
 _LEAST_PRODUCTS = 30
+# Empirical: how many times its rows' entries a sum of their outer products may have.
+_MOST_FILL = 40
 
 
 class LagrangianHessian(Source):
@@ -47,9 +47,7 @@ class LagrangianHessian(Source):
 
     owner = "of the objective or of a constraint"
 
-    def __init__(
-        self, program: Program, objective: Source, rng: Callable[[], np.random.Generator]
-    ) -> None:
+    def __init__(self, program: Program, objective: Source, rng: Random) -> None:
         self._program, self._objective, self._rng = program, objective, rng
         self._supplied = [
             SuppliedMatrix(block.hess, program.objective, f"the value of hess in {block.name}")
@@ -57,7 +55,10 @@ class LagrangianHessian(Source):
             else None
             for block in program.constraints.blocks
         ]
-        self._has_objective, self._trusts_user = not objective.is_estimate, True
+        self._has_objective, self._trusts_user = (
+            objective.is_structured or not objective.is_estimate,
+            True,
+        )
         self._objective_at: tuple[Array, Hessian] | None = None
         self._latest: tuple[Array, float, Array, Hessian] | None = None
         self._estimates: Estimates | None = None
@@ -93,7 +94,8 @@ class LagrangianHessian(Source):
 
     @property
     def has_estimates(self) -> bool:
-        return self._estimates is not None or self.secants is not None
+        is_rough = self._has_objective and self._objective.is_estimate
+        return is_rough or self._estimates is not None or self.secants is not None
 
     def remember(self) -> Memory:
         pattern = self._suggested if self._discovery is None else self._discovery.pattern
@@ -104,6 +106,8 @@ class LagrangianHessian(Source):
 
     def observe(self, old: Point, new: Point) -> None:
         self.memory = NOTHING
+        if self._objective.is_structured:
+            self._objective.observe(old, new)
         if self._estimates is not None:
             self._estimates.observe(old, new)
         if self.secants is None:
@@ -129,18 +133,20 @@ class LagrangianHessian(Source):
         curvature of either sign, and differences do not see it at all.
         """
         program, self._latest, self._estimates = self._program, None, None
-        self.secants = Secants(program.n, secant_memory(program.problem.options, program.n))
+        self.secants = Secants(program.n, secant_capacity(program.problem.options, program.n))
         self._units = program.scale.reach(program.latest.x)
         self._steps, self._last_secants = 0, self.secants
         recall_secants(self.secants, self.memory, self._units)
 
     def measure(self, point: Point, rows: Any, limit: int) -> bool:
         """Replace estimates by differences, as `Estimates.measure` does."""
+        if is_new := self._objective.is_structured and self._objective.sharpen():
+            self._latest = self._objective_at = None
         if self.secants is not None:
             # A few products answer the question at hand, where n would outweigh the whole run.
             self.secants = None
         elif self._estimates is None or not self._estimates.measure(point, rows, limit):
-            return False
+            return is_new
         self._latest = None
         self.cut_short_at = self._estimates.cut_short_at if self._estimates else 0
         return True
@@ -188,7 +194,7 @@ class LagrangianHessian(Source):
             self.use_secants()
 
     def without_supplied(self) -> Source:
-        self._has_objective = self._trusts_user = False
+        self._has_objective, self._trusts_user = self._objective.is_structured, False
         self.restart()
         return self
 
@@ -290,3 +296,24 @@ def total(parts: list[Hessian], n: int) -> Hessian:
         result = Products(lambda v: sum((each.dot(v) for each in parts), np.zeros(n)), n)
     result.precision = max(each.precision for each in parts)
     return result
+
+
+def outer_products(rows: Any, weights: Array, *, is_dense: bool) -> list[Hessian]:
+    """Return terms that sum to ``rows.T @ diag(weights) @ rows``.
+
+    If the sum that they join `is_dense`, it does no harm that they are.
+    """
+    if not sparse.issparse(rows) and (is_dense or rows.shape[1] <= DENSE_LIMIT):
+        return [explicit(rows.T * weights @ rows)]
+    rows = sparse.csr_array(rows)
+    # The longest rows stay apart, as many as it takes to keep the product's fill in bounds.
+    fills = np.diff(rows.indptr) ** 2.0
+    order, is_wide = np.argsort(fills), np.empty(fills.size, bool)
+    is_wide[order] = np.cumsum(fills[order]) > _MOST_FILL * (rows.nnz + rows.shape[1])
+    thin, wide, wide_weights = rows[~is_wide], rows[is_wide], weights[is_wide]
+    terms: list[Hessian] = [explicit(thin.T @ sparse.diags_array(weights[~is_wide]) @ thin)]
+    if is_wide.any() and is_dense:
+        terms += outer_products(wide.toarray(), wide_weights, is_dense=True)
+    elif is_wide.any():
+        terms.append(Products(lambda v: wide.T @ (wide_weights * (wide @ v)), rows.shape[1]))
+    return terms

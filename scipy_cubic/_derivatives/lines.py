@@ -163,7 +163,7 @@ class Lines:
         return slopes[:, 0], self.hessian(*pairs, curvatures)
 
     def hessian(self, offsets: Array, changes: Array, curvatures: Array) -> Array:
-        """Return the second derivatives in t of a function with one value, given its `pairs`."""
+        """Return a scalar's second derivatives in t, given one or two samples of each line."""
         matrix = np.diag(curvatures[:, 0])
         rows, columns = np.tril_indices(self.count, -1)
         estimates = []
@@ -177,7 +177,7 @@ class Lines:
             estimates.append(
                 (both - change[rows] - change[columns]) / offset[rows] / offset[columns]
             )
-        matrix[rows, columns] = matrix[columns, rows] = (estimates[0] + estimates[1]) / 2
+        matrix[rows, columns] = matrix[columns, rows] = sum(estimates) / len(estimates)
         return matrix
 
     def _pairs(self, which: Array, intervals: Array) -> tuple[Array, Array]:

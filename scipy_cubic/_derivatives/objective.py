@@ -12,7 +12,7 @@ from .._problem.functions import Values
 from .._problem.problem import Problem
 from .calibration import Calibration
 from .differences import Differences
-from .noise import Noise
+from .noise import Evaluate, Noise
 from .point import Point
 from .sampled import Sampled
 from .scale import Scale
@@ -51,6 +51,10 @@ class Function(ABC):
 
     @abstractmethod
     def at(self, x: Array) -> Point: ...
+
+    def point_of(self, x: Array, f: float) -> Point:
+        """Return the point of the value `f`, which is the last one that `values` gave."""
+        return Point(x, f)
 
     @abstractmethod
     def gradient(self, x: Array, point: Point | None = None) -> Array:
@@ -124,14 +128,23 @@ class Function(ABC):
         """Return `point` with the derivatives of the present calibration, if they are finite."""
         if self.differences is None:
             return point
-        point = Point(point.x, point.f)
+        point = point.undifferentiated()
         return point if self.differentiate(point) else None
+
+    def linear_part(self, point: Point) -> Evaluate:
+        """Return a function that is as jagged as this one near `point`, and less curved."""
+        return self.values.at_each
+
+    def resolves(self, point: Point, s: Array, gain: float) -> bool:
+        """Tell whether the step `s` and its `gain` follow the differences, and not their errors."""
+        assert self.differences is not None
+        return self.differences.resolves(point.x, point.f, s, gain)
 
     def gradient_error(self, point: Point) -> Array:
         """Return the error that differences leave in each entry of the residual."""
         if self.differences is None:
             return np.zeros(self.n)
-        error = self.differences.error(point.x, np.array([abs(point.f)]), np.ones(1))
+        error = self.calibration.functions[0].gradient_error(point, np.ones(1))
         if self.projection is not None:
             return np.full(self.n, norm(error))
         # If a variable is pressed against its bound by more than twice the error, its entry of the
@@ -172,7 +185,7 @@ class Objective(Function):
 
     @property
     def gradient_calls(self) -> int:
-        derivative = self.sampled.derivative
+        derivative = self.calibration.functions[0].derivative
         jac = self._user.jac
         return jac.calls if jac else derivative.count if derivative else 0
 

@@ -149,7 +149,8 @@ class FoundPattern:
         # it is a small share of the second-order term, unless the differences are forward ones.
         truncation = 10 * np.abs(curvatures[0]) * (10 * precision**0.5 if is_central else 1.0)
         atol = (row_lengths(jacobian) + 1) * noise + truncation
-        test = Test(jacobian, direction, slopes[0], 100 * precision, atol)
+        rtol = max(100 * precision, self._function.negligible_entry)
+        test = Test(jacobian, direction, slopes[0], rtol, atol)
         return self._discovery.mend(test, self._changes(x, value, steps))
 
     def forget_allowances(self) -> None:

@@ -28,6 +28,8 @@ class Point:
         The largest of those, once the point has multipliers.
     is_feasible
         Whether a relative change of x by 1e-8 explains each violation.
+    residuals, terms
+        Those of a sum of squares, and what has been made of them once it is differentiated.
     """
 
     g: Array
@@ -39,6 +41,8 @@ class Point:
     jacobian: Any = None
     violation = gap = 0.0
     is_feasible = True
+    residuals = c
+    terms: Any = None
 
     def __init__(self, x: Array, f: float) -> None:
         self.x, self.f = x, f
@@ -48,6 +52,12 @@ class Point:
 
     def copy(self) -> "Point":
         return shallow_copy(self)
+
+    def undifferentiated(self) -> "Point":
+        """Return a point with the same values, and no derivatives."""
+        point = Point(self.x, self.f)
+        point.c, point.violations, point.residuals = self.c, self.violations, self.residuals
+        return point
 
     @cached_property
     def slopes(self) -> Any:

@@ -53,7 +53,9 @@ class Program:
             for block in self.constraints.blocks
         ]
         self.has_jac = objective.has_jac or any(block.jac for block in self.constraints.blocks)
-        self.calibration = Calibration(self.scale, [objective.sampled, *self.sampled])
+        self.calibration = Calibration(
+            self.scale, [*objective.calibration.functions, *self.sampled]
+        )
         self.forces = Transposer()
         self._functions = [each.function for each in self.calibration.functions]
 
@@ -180,8 +182,7 @@ class Program:
             point = point.copy()
             point.is_feasible = is_feasible
             return point
-        new = Point(point.x, point.f)
-        new.c, new.violations = point.c, point.violations
+        new = point.undifferentiated()
         return self.with_multipliers(new, point.y) if self.differentiate(new) else None
 
     def gradient_error(self, point: Point, y: Array | None = None) -> Array:
@@ -192,7 +193,7 @@ class Program:
         weights = [np.ones(1), *self.constraints.split(point.y if y is None else y)]
         for each, weight in zip(self.calibration.functions, weights, strict=True):
             if each.differences and weight.any():
-                error += each.differences.error(point.x, each.size(point), weight)
+                error += each.gradient_error(point, weight)
         return error
 
     def row_sizes(self, point: Point) -> Array:

@@ -38,6 +38,8 @@ STILL_EXACT = 1e-5
 # Empirical: the least cosine between a step and its error for which the SR1 update is tame.
 _LEAST_COSINE = 1e-2
 _MAX_RESCALING = 1e4
+# By default, as many pairs are kept as have these many entries, within the usual range.
+_SECANT_ENTRIES, _LEAST_PAIRS, _MOST_PAIRS = 200_000, 10, 40
 
 
 class _Estimated(Source):
@@ -262,14 +264,12 @@ class Strategy(_Estimated):
 
 
 class LimitedMemory(_Estimated):
-    """BFGS from the last `capacity` steps, until a `successor` is worth its cost."""
+    """BFGS from the last few steps, until a `successor` is worth its cost."""
 
     secants: Secants
 
-    def __init__(
-        self, successor: Source, objective: Function, capacity: int, options: Options
-    ) -> None:
-        self._capacity = capacity
+    def __init__(self, successor: Source, objective: Function, options: Options) -> None:
+        self._capacity = secant_capacity(options, objective.n)
         self._is_quick = options.is_quick
         self._steps = options.memory.steps
         super().__init__(successor, objective, options.memory)
@@ -312,6 +312,10 @@ class LimitedMemory(_Estimated):
         is_near = isinstance(exact, DenseUpdates) and exact.is_due(self._steps, old, new)
         if is_near or self._steps >= self.patience:
             self.is_estimate &= self._objective.gradients_left < min(s.size, DENSE_LIMIT)
+
+
+def secant_capacity(options: Options, n: int) -> int:
+    return options.maxcor or min(max(_SECANT_ENTRIES // n, _LEAST_PAIRS), _MOST_PAIRS)
 
 
 def recall_secants(secants: Secants, memory: Memory, units: Array | None) -> None:

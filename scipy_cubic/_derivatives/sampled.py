@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -53,12 +54,35 @@ class Sampled:
     def rows(self) -> slice | None:
         return self.function.rows
 
+    def view(self, point: Point) -> Point:
+        """Return the point that has this function's values among its rows."""
+        return point
+
+    def is_confirmed_at(self, x: Array) -> bool:
+        """Tell whether its differences are known to be good near `x`, without a survey."""
+        return False
+
+    def has_faint_slopes(self, point: Point) -> bool:
+        """Tell whether a value changes so little over the scale that its differences suffer."""
+        rises = abs(self.slopes(point)) @ self._scale(point.x)
+        return bool((rises < 1e-4 * np.abs(self.value(point))).any())
+
     def value(self, point: Point) -> Array:
-        return np.array([point.f]) if self.rows is None else point.c[self.rows]
+        return np.array([point.f]) if self.rows is None else self.view(point).c[self.rows]
 
     def size(self, point: Point) -> Array:
         """Return the size of the terms that make up each value."""
-        return np.array([abs(point.f)]) if self.rows is None else point.row_terms[self.rows]
+        return (
+            np.array([abs(point.f)]) if self.rows is None else self.view(point).row_terms[self.rows]
+        )
+
+    def slopes(self, point: Point) -> Any:
+        return point.g[None] if self.rows is None else self.view(point).jacobian[self.rows]
+
+    def gradient_error(self, point: Point, weights: Array) -> Array:
+        """Return the error that differences leave in each entry of ``weights @ slopes``."""
+        assert self.differences is not None
+        return self.differences.error(point.x, self.size(point), weights)
 
     def deviation(self, point: Point) -> Array:
         return self.noise.deviation(self.size(point), self.function.precision)
@@ -72,7 +96,7 @@ class Sampled:
         if self.rows is None and not is_brief and (self.measure_noise(point) or self.noise.level):
             return True
         x, value, scale, length = point.x, self.value(point), self._scale(point.x), 100 * WIDE
-        slopes = point.g[None] if self.rows is None else point.jacobian[self.rows]
+        slopes = self.slopes(point)
         # On a line that happens to be level, rounded values would not change at all.
         s = length * scale * np.copysign(generic_direction(x.size), np.ones(value.size) @ slopes)
         s = s if self._box is None else self._box.turned(x, s)
@@ -196,12 +220,18 @@ class Sampled:
                 else None
             )
             self._last = self._along(point, axes, first)
-            self._found[:, axes] = self._last.lengths, *self._last.distances(size)
+            self._found[:, axes] = (
+                self._last.lengths,
+                *self._last.distances(self.function.pooled(size)),
+            )
             return self._found
         if differences and self.function.pattern is not None:
-            size = np.maximum(size, point.slopes[self.rows] @ self._scale(x))
+            size = np.maximum(size, self.view(point).slopes[self.rows] @ self._scale(x))
             self._last, size = differences.survey_by_groups(x, self.value(point), size)
-            self._found[:, axes] = self._last.lengths, *self._last.distances(size)
+            self._found[:, axes] = (
+                self._last.lengths,
+                *self._last.distances(self.function.pooled(size)),
+            )
             return self._found
         # Variables of like size share a line, so that the cost does not grow with their number.
         decades = np.round(np.log10(self._scale(x)[axes]) / 2)
@@ -219,7 +249,9 @@ class Sampled:
         survey = self._along(
             point, sparse.csr_array((entries, (groups, axes)), shape=(classes.size, x.size)), None
         )
-        distances = np.array(survey.distances(size)) * np.sqrt(np.bincount(groups))
+        distances = np.array(survey.distances(self.function.pooled(size))) * np.sqrt(
+            np.bincount(groups)
+        )
         intervals, lengths = survey.intervals[groups] * sizes, survey.lengths[groups] * sizes
         self._last = survey._replace(
             intervals=intervals, lengths=lengths, shares=survey.shares[groups]
@@ -290,7 +322,7 @@ class Sampled:
         noise, guess = self.noise.deviation(size, precision), lines.extent(self._scale(point.x))
         surveyor = Surveyor(lines, guess, noise, size, precision)
         if self.rows is not None and not lines.are_axes:
-            slopes = abs(directions) @ point.slopes[self.rows].T
+            slopes = abs(directions) @ self.view(point).slopes[self.rows].T
             surveyor.least_slopes = (slopes.toarray() if sparse.issparse(slopes) else slopes) / 2
         return surveyor.run(first)
 

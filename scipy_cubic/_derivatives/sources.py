@@ -10,25 +10,27 @@ from .._linalg import dense
 from .._linalg.convert import as_hessian, refuse_if_too_large
 from .._linalg.forms import Explicit
 from .._linalg.structure import dense_structure
-from .._linalg.vectors import Array
+from .._linalg.vectors import Array, Random
 from .._problem.calls import UserFunction
 from .._problem.options import Options
 from .._problem.problem import Problem
+from .gauss_newton import GaussNewton
 from .hessians import Differenced, Source, SuppliedMatrix, SuppliedProducts, read_sparsity
 from .objective import Function
 from .quasi_newton import DenseUpdates, LimitedMemory, Strategy
 from .sampled import DENSE_LIMIT
+from .squares import SquaresObjective
 
 # Empirical: up to this order, dense updates take fewer steps than limited-memory ones.
 _FEW = 8
-# The default memory is as many pairs as have these many entries, within the usual range.
-_SECANT_ENTRIES, _LEAST_MEMORY, _MOST_MEMORY = 200_000, 10, 40
 
 
-def objective_source(problem: Problem, objective: Function) -> Source:
+def objective_source(problem: Problem, objective: Function, rng: Random) -> Source:
     hess, options = problem.hess, problem.options
     if isinstance(hess, UserFunction):
         return SuppliedMatrix(hess, objective)
+    if isinstance(objective, SquaresObjective) and problem.hessp is None:
+        return own_approximation(objective, options, rng)
     if isinstance(hess, HessianUpdateStrategy):
         what = f"hess={type(hess).__name__}() with {objective.n:,} variables"
         refuse_if_too_large(32.0 * objective.n**2, what, "Leave hess out, or give hessp.")
@@ -38,12 +40,14 @@ def objective_source(problem: Problem, objective: Function) -> Source:
     return (
         SuppliedProducts(problem.hessp, objective)
         if problem.hessp
-        else own_approximation(objective, options)
+        else own_approximation(objective, options, rng)
     )
 
 
-def own_approximation(objective: Function, options: Options) -> Source:
-    """Return the best source that needs the gradient alone."""
+def own_approximation(objective: Function, options: Options, rng: Random) -> Source:
+    """Return the best source that needs first derivatives alone."""
+    if isinstance(objective, SquaresObjective):
+        return GaussNewton(objective, options, rng)
     n, exact = objective.n, _differenced(objective, options)
     memory = options.memory
     if options.hess_inv0 is not None:
@@ -54,11 +58,7 @@ def own_approximation(objective: Function, options: Options) -> Source:
         exact = DenseUpdates(exact, objective, memory)
         if n <= _FEW or memory.hessian is not None:
             return exact
-    return LimitedMemory(exact, objective, secant_memory(options, n), options)
-
-
-def secant_memory(options: Options, n: int) -> int:
-    return options.maxcor or min(max(_SECANT_ENTRIES // n, _LEAST_MEMORY), _MOST_MEMORY)
+    return LimitedMemory(exact, objective, options)
 
 
 def _differenced(objective: Function, options: Options, scheme: str = "2-point") -> Source:

@@ -100,10 +100,11 @@ class Surveyor:
         self, lines: Lines, guess: Array, noise: Array, size: Array, precision: float
     ) -> None:
         self._lines = lines
-        self._noise = noise
+        self._pooled = lines.function.pooled
+        self._noise = self._pooled(noise)
         self._precision = precision
+        self._size = self._pooled(size)
         # The survey is exacting if its intervals will be used to difference the function.
-        self._size = size
         self._is_exacting = lines.function.scheme is not None
         self._guess = guess[:, None]
         self._ceiling = lines.ceiling[:, None]
@@ -162,10 +163,10 @@ class Surveyor:
         h = intervals[:, None]
         magnitude = self._magnitude[which]
         found = lines.parabolas(which, intervals, self._noise)
-        slopes, thirds, curvatures, misfits = found[:4]
+        slopes, thirds, curvatures, misfits = map(self._pooled, found[:4])
         # `rise`, `bend`, `odd` and `even` are the Taylor terms of orders 1 to 4 at h. The last two
         # count only as far as they exceed the noise.
-        rise = np.maximum(np.abs(slopes), self.least_slopes[which]) * h
+        rise = np.maximum(np.abs(slopes), self._pooled(self.least_slopes[which])) * h
         bend = np.abs(curvatures) * h * h / 2
         noise = (
             self._noise + self._precision * (rise + 2 * bend) * np.maximum(magnitude / h, 1.0) / 2
@@ -234,8 +235,8 @@ class Surveyor:
             intervals.copy(),
             np.where(is_seen & is_finite, lengths, np.nan)[:, 0],
             shares[:, 0],
-            slopes,
-            curvatures,
+            found.slopes,
+            found.curvatures,
             terms,
             (noise + np.minimum(odd / 4, 2 * noise) + odd * np.fmin(10 * h / lengths, 0.01))
             / h

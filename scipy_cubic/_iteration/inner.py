@@ -3,25 +3,19 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._derivatives.hessians import Source
-from .._derivatives.lagrangian_hessian import LagrangianHessian, total
+from .._derivatives.lagrangian_hessian import LagrangianHessian, outer_products, total
 from .._derivatives.merit import AugmentedLagrangian, MeritPoint
 from .._derivatives.point import Point
-from .._derivatives.sampled import DENSE_LIMIT
-from .._linalg.forms import Dense, Hessian, Products, explicit
-from .._linalg.vectors import Array
+from .._linalg.forms import Dense, Hessian
 from .constrained.workspace import Workspace
 from .driver import Driver, StagePlan
 from .run import Run
 from .second_order import SecondOrder
 from .verdict import Stop
-
-_MOST_FILL = 40
 
 
 def run_on(shared: Workspace, merit: AugmentedLagrangian) -> Run:
@@ -86,7 +80,9 @@ class _MeritHessian(Source):
             self._shared.measure_hessians(iterate)
         lagrangian = self._hessians.weighted(iterate, merit.multipliers(iterate.c), merit.share)
         rows = np.flatnonzero(merit.is_penalized(iterate.c))
-        terms = _outer_products(iterate.jacobian[rows], merit.weights[rows], lagrangian)
+        terms = outer_products(
+            iterate.jacobian[rows], merit.weights[rows], is_dense=isinstance(lagrangian, Dense)
+        )
         return total([lagrangian, *terms], merit.n)
 
     def observe(self, old: Point, new: Point) -> None:
@@ -102,21 +98,3 @@ class _MeritHessian(Source):
     def without_supplied(self) -> Source:
         self._hessians.without_supplied()
         return self
-
-
-def _outer_products(rows: Any, weights: Array, beside: Hessian) -> list[Hessian]:
-    """Return terms that sum to ``rows.T @ diag(weights) @ rows``."""
-    if not sparse.issparse(rows) and (isinstance(beside, Dense) or beside.n <= DENSE_LIMIT):
-        return [explicit(rows.T * weights @ rows)]
-    rows = sparse.csr_array(rows)
-    # The longest rows stay apart, as many as it takes to keep the product's fill in bounds.
-    fills = np.diff(rows.indptr) ** 2.0
-    order, is_dense = np.argsort(fills), np.empty(fills.size, bool)
-    is_dense[order] = np.cumsum(fills[order]) > _MOST_FILL * (rows.nnz + rows.shape[1])
-    thin, wide, wide_weights = rows[~is_dense], rows[is_dense], weights[is_dense]
-    terms: list[Hessian] = [explicit(thin.T @ sparse.diags_array(weights[~is_dense]) @ thin)]
-    if is_dense.any() and isinstance(beside, Dense):
-        terms += _outer_products(wide.toarray(), wide_weights, beside)
-    elif is_dense.any():
-        terms.append(Products(lambda v: wide.T @ (wide_weights * (wide @ v)), rows.shape[1]))
-    return terms

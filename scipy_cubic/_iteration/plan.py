@@ -75,7 +75,7 @@ class Plan:
 
     def smooth_again(self, last: Stage) -> Stage:
         run = self._run
-        run.second_order.use(objective_source(run.problem, run.objective))
+        run.second_order.use(objective_source(run.problem, run.objective, run.second_order.rng))
         run.second_order.follow_calibration()
         return self._steps(run)
 

@@ -35,8 +35,13 @@ def differences(run: Run, stage: Stage) -> bool:
     is_given = run.source.is_supplied and run.program is None
     hessian = (lambda: run.source.at(state.point)) if is_given else None
     _spare_held_variables(run)
-    has_changed = run.functions.calibration.sharpen(state.point, hessian)
-    if found("finer differences", has_changed):
+    calibration = run.functions.calibration
+    has_changed = calibration.functions[0].rows is not None and central_differences(run, stage)
+    is_confirmed = calibration.is_confirmed_at(state.point.x)
+    if has_changed and is_confirmed and run.options.check_curvature:
+        stage.sharpen_hessian(state.point)  # The judge will need it, and the last steps gain by it.
+    if found("finer differences", not is_confirmed and calibration.sharpen(state.point, hessian)):
+        has_changed = True
         _recalibrate(run, stage)
     error = float(np.linalg.norm(run.functions.gradient_error(state.point), run.options.norm))
     evidence = state.evidence

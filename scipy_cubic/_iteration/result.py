@@ -6,12 +6,15 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._covariance.estimate import estimate_covariance
+from .._covariance.report import Covariance
+from .._covariance.squares import asimov_problem
 from .._derivatives.hessians import Raised
 from .._derivatives.objective import Objective
 from .._derivatives.point import Point
 from .._derivatives.program import Program
 from .._derivatives.quasi_newton import DENSE_RESULT_LIMIT
 from .._derivatives.sampled import DENSE_LIMIT
+from .._derivatives.squares import SumObjective
 from .._linalg import dense
 from .._linalg.forms import Explicit
 from .._linalg.vectors import Array
@@ -59,6 +62,8 @@ def describe(run: Run, objective: Objective, point: Point, weight: float) -> Opt
         nhev=hessian.calls if isinstance(hessian, UserFunction) else 0,
         nfactor=run.second_order.planner.factors.count,
     )
+    if isinstance(objective, SumObjective):
+        result["residuals"] = point.residuals.copy()
     if run.program is not None:
         _add_constraints(result, run.program, point)
         result["method"] = ", ".join(run.kinds) or "none"
@@ -70,22 +75,14 @@ def make_result(run: Run, objective: Objective, weight: float, stop: Stop) -> Op
     is_last = stop.status in (SUCCESS, CALLBACK, UNBOUNDED)
     point = state.point if is_last else state.best
     jaggedness = state.evidence.jaggedness
-    noise, jac_precision = objective.noise(point.f), run.functions.jac_precision
     # This comes first, so that the counts include its calls.
-    covariance = run.options.covariance and estimate_covariance(
-        run.problem,
-        point,
-        stop.status,
-        objective.scale(point.x),
-        max(noise, 4 * jaggedness),
-        jac_precision,
-    )
+    covariance = run.options.covariance and _covariance(run, objective, point, stop.status)
     result = describe(run, objective, point, weight)
     if covariance:
         result["covariance"] = covariance
     if run.program and any(each.derivative for each in run.program.sampled):
         message += " A Jacobian was estimated by differences."
-    if derivative := objective.sampled.derivative:
+    if derivative := objective.calibration.functions[0].derivative:
         message += " The gradient was estimated by differences."
         result["jac_scheme"] = derivative.scheme
         if box is not None:
@@ -104,6 +101,16 @@ def make_result(run: Run, objective: Objective, weight: float, stop: Stop) -> Op
         _add_hessian(result, run)
     result["memory"] = remember(run)
     return result
+
+
+def _covariance(run: Run, objective: Objective, point: Point, status: int) -> Covariance:
+    problem, jac_precision = run.problem, run.functions.jac_precision
+    if isinstance(objective, SumObjective) and point.has_gradient:
+        problem = asimov_problem(problem, objective, point)
+    noise = max(objective.noise(point.f), 4 * run.state.evidence.jaggedness)
+    return estimate_covariance(
+        problem, point, status, objective.scale(point.x), noise, jac_precision
+    )
 
 
 def add_bounds(result: OptimizeResult, box: Box | None) -> None:

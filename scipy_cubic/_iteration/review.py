@@ -16,7 +16,7 @@ from .log import logger
 from .progress import LAST_IDLE
 from .run import MOST_FILTERINGS, Run
 from .stages.base import Kind, Stage
-from .state import Shape, Slope, State
+from .state import Shape, Slope
 
 # Empirical: a run this long may have been slowed by a wrong gradient.
 _LONG_RUN = 100
@@ -41,6 +41,7 @@ class Conclusion(Enum):
 def review(run: Run, stage: Stage) -> Conclusion | Point:
     """Say what the run's point is, or return a lower one to step to."""
     state = run.state
+    state.has_differences = bool(run.functions.calibration.differences)
     if state.halt in HANDOVERS or verdict.is_cut_short(state):
         _note_causes(run)
         return Conclusion.FINAL
@@ -213,14 +214,14 @@ def _audit_inputs(run: Run, stage: Stage) -> bool:
         return True
     # Noise that nobody has measured looks like a wrong jac, or like a kink.
     is_amiss = slope is Slope.CONTRADICTS or (
-        _may_be_rough(state) and probes.shape(run) is Shape.KINK
+        _may_be_rough(run) and probes.shape(run) is Shape.KINK
     )
     return is_amiss and refine.errors(run, stage)
 
 
-def _may_be_rough(state: State) -> bool:
+def _may_be_rough(run: Run) -> bool:
     """Tell whether a stationary point might be a kink, or lie on a plateau."""
-    evidence, point = state.evidence, state.point
+    state, evidence, point = run.state, run.state.evidence, run.state.point
     if not (state.nit or point.c.size) and evidence.slope in (None, Slope.LEVEL):
         return True
     if evidence.stationary is Stationary.LEVEL:
@@ -230,6 +231,8 @@ def _may_be_rough(state: State) -> bool:
         evidence.stationary is Stationary.WITHIN_ERRORS
         and point.optimality > XTOL * state.start.optimality
     )
+    if state.has_differences and run.functions.calibration.is_confirmed_at(point.x):
+        return False
     return state.options.gtol is None and (
         state.has_differences or has_large_errors or evidence.slope in (Slope.STEEP, Slope.TOO_FAR)
     )

@@ -1,7 +1,6 @@
 """The Hessian at the current point, and the models and curvature checks made from it."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from .._linalg.convert import NoHessianError, NotFiniteError, SuppliedNotFiniteE
 from .._linalg.forms import Explicit
 from .._linalg.kkt import KKT
 from .._linalg.metric import EUCLIDEAN, as_metric
-from .._linalg.vectors import Array, LinearMap, largest, norm
+from .._linalg.vectors import Array, LinearMap, Random, all_finite, largest, norm
 from .._problem import checks
 from .._problem.calls import UserFunction
 from .._problem.problem import Problem
@@ -36,8 +35,6 @@ _TIGHTEST = 1e-10
 # A Newton step measures the distance to a minimizer only if it is solved this well.
 TRUSTED_FORCING = 1e-6
 _MAX_RECOVERIES = 8
-
-Random = Callable[[], np.random.Generator]
 
 
 def seeded(seed: Any) -> Random:
@@ -125,6 +122,8 @@ class SecondOrder:
             hessian.precision = max(
                 hessian.precision, objective.values.precision, objective.jac_precision
             )
+            if self._problem.options.may_rescale and self.source.is_structured:
+                self.units = self.source.units_at(point)
             for option in self._varying:
                 option.move_to(point)
             if not isinstance(hessian, Explicit):
@@ -156,14 +155,26 @@ class SecondOrder:
         """Return the model at `point`, whose steps stay in the box."""
         factory = self.factory(point)
         if self._model is None:
-            model_on = factory.model if self._solver is None else self._named_model
-            box = self._objective.box
-            self._model = (
-                model_on(point.g, None)
-                if box is None
-                else ProjectedModel(factory, point, box, model_on)
-            )
+            self._model = self._model_with(factory, point)
         return self._model
+
+    def corrected_model(self, point: Point, trial: Point) -> Model | None:
+        """Return the model for a second-order correction of the step to `trial`, if any."""
+        if (g := self.source.corrected_gradient(point, trial)) is None:
+            return None
+        shifted = self._objective.with_gradient(Point(point.x, point.f), g)
+        return self._model_with(self.factory(point), shifted) if all_finite(g) else None
+
+    def _model_with(self, factory: ModelFactory, point: Point) -> Model:
+        model_on, box = (
+            factory.model if self._solver is None else self._named_model,
+            self._objective.box,
+        )
+        return (
+            model_on(point.g, None)
+            if box is None
+            else ProjectedModel(factory, point, box, model_on)
+        )
 
     def look_for_structure(self, point: Point, products: int) -> float:
         """Switch from the quasi-Newton estimate to a sparse Hessian, if `products` can find one.
@@ -271,7 +282,9 @@ class SecondOrder:
                 "approximation. scipy_cubic.diagnostics.check_derivatives tests the derivatives."
             )
         options = self._problem.options
-        self.use(self.source.without_supplied() or own_approximation(self._objective, options))
+        self.use(
+            self.source.without_supplied() or own_approximation(self._objective, options, self.rng)
+        )
         # A user who gave a Hessian may have set maxiter to suit Newton's method. So the replacement
         # starts with differences, and not with a quasi-Newton estimate.
         self.source.sharpen()

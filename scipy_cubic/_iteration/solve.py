@@ -7,10 +7,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._derivatives.lagrangian_hessian import LagrangianHessian
-from .._derivatives.objective import Objective
 from .._derivatives.point import Point
 from .._derivatives.program import Program
 from .._derivatives.sources import objective_source
+from .._derivatives.squares import objective_of
 from .._linalg.vectors import all_finite, norm
 from .._problem.problem import Problem
 from .._problem.status import SUCCESS, Halt, Interruption
@@ -35,8 +35,8 @@ def solve(problem: Problem, steps: MakeStage, variant: Variant | None = None) ->
     Without general constraints it takes the given `steps`. With them, it follows the `variant`,
     and the `steps` minimize the merit functions of any penalty rounds.
     """
-    objective, rng = Objective(problem), seeded(problem.options.rng)
-    source = objective_source(problem, objective)
+    objective, rng = objective_of(problem), seeded(problem.options.rng)
+    source = objective_source(problem, objective, rng)
     program = None if problem.constraints is None else Program(problem, objective)
     if program is not None:
         source = LagrangianHessian(program, source, rng)

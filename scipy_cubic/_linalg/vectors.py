@@ -11,6 +11,8 @@ from scipy.linalg.blas import daxpy, ddot, dnrm2, idamax
 
 Array = NDArray[Any]
 LinearMap = Callable[[Array], Array]
+# Returns the one generator of a run.
+Random = Callable[[], np.random.Generator]
 _Any = TypeVar("_Any")
 
 EPS = float(np.finfo(float).eps)

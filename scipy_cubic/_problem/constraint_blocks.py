@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.optimize import HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
+from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.convert import SparseCopier, is_ready, real_array, real_values
 from .._linalg.vectors import Array, all_finite
@@ -106,6 +107,9 @@ class LinearBlock(Block):
 
 class NonlinearBlock(Block):
     fun: UserFunction
+    # What the user calls its pattern, and whether maxfun counts its calls.
+    pattern_name = "finite_diff_jac_sparsity"
+    is_limited = False
 
     def __init__(
         self,
@@ -119,7 +123,7 @@ class NonlinearBlock(Block):
         super().__init__(given, name)
 
         def bound(function: Any) -> UserFunction:
-            return UserFunction(function, args, caller, is_limited=False)
+            return UserFunction(function, args, caller, is_limited=self.is_limited)
 
         self.fun = bound(checks.function(given.fun, f"The fun of {name}"))
         self._n = n
@@ -171,17 +175,20 @@ class NonlinearBlock(Block):
             self.pattern = sparse.csr_array(pattern, copy=True)
             self.pattern.sum_duplicates()
 
+    def _flattened(self, value: Any) -> Array:
+        return real_values(value, f"The value of {self.name}").ravel()
+
     def _checked(self, value: Any) -> Array:
         if self._is_sized and is_ready(value, self.lower.shape):
             return value.copy()
         self.note_type(value)
-        values = real_values(value, f"The value of {self.name}").ravel()
+        values = self._flattened(value)
         if not self._is_sized:
             self._set_size(values.size)
             self._is_sized = True
             if self.pattern is not None and self.pattern.shape != (values.size, self._n):
                 raise ValueError(
-                    f"The finite_diff_jac_sparsity of {self.name} has shape {self.pattern.shape}; "
+                    f"The {self.pattern_name} of {self.name} has shape {self.pattern.shape}; "
                     f"({values.size}, {self._n}) is needed."
                 )
         if values.size != self.lower.size:
@@ -193,4 +200,6 @@ class NonlinearBlock(Block):
 
 
 def has_finite_entries(matrix: Any) -> bool:
+    if isinstance(matrix, LinearOperator):
+        return True
     return all_finite(matrix if isinstance(matrix, np.ndarray) else matrix.data)

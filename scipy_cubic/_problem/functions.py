@@ -29,6 +29,10 @@ class Values(ABC):
         How the user wants it differenced. `scheme` is None if its derivative is given.
     may_discover
         Whether a `pattern` that the user did not give may be sought.
+    may_start_central
+        Whether its calls count for so little that forward differences need not come first.
+    negligible_entry
+        The share of a row's slope that a found pattern may miss without a new search.
     """
 
     precision = EPS
@@ -38,6 +42,8 @@ class Values(ABC):
     relative_step: Array | None = None
     pattern: Any = None
     may_discover = False
+    may_start_central = True
+    negligible_entry = 0.0
 
     @abstractmethod
     def at_each(self, points: Iterable[Array]) -> Iterator[Any]:
@@ -50,6 +56,10 @@ class Values(ABC):
 
     def at_each_complex(self, points: Iterable[Array]) -> Iterator[Any]:
         raise NotImplementedError
+
+    def pooled(self, sizes: Array) -> Array:
+        """Return the sizes that count, given one for each value along the last axis."""
+        return sizes
 
     def far_afield(self) -> AbstractContextManager:
         """Return a context for probes so far away that an overflow is no fault of the user's."""

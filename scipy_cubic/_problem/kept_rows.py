@@ -108,7 +108,7 @@ class ConfinedObjective(UserObjective):
     def value(self, x: Array) -> float:
         if self.kept is None:
             return super().value(x)
-        return float(self._extended(super().value, x, math.inf))
+        return float(self.extended(super().value, x, math.inf))
 
     def at_each(self, points: Iterable[Array]) -> Iterator[float]:
         return super().at_each(points) if self.kept is None else map(self.value, points)
@@ -116,7 +116,7 @@ class ConfinedObjective(UserObjective):
     def gradient(self, x: Array) -> Array:
         if self.kept is None:
             return super().gradient(x)
-        return self._extended(super().gradient, x, np.full(x.size, math.nan))
+        return self.extended(super().gradient, x, np.full(x.size, math.nan))
 
     def gradients(self, points: Iterable[Array]) -> Iterator[Array]:
         if self.kept is None:
@@ -126,7 +126,7 @@ class ConfinedObjective(UserObjective):
             # A complex step leaves the real part of x unchanged, so it stays inside.
             yield from super().gradients([x]) if np.iscomplexobj(x) else [self.gradient(x)]
 
-    def _extended(self, function: Callable[[Array], Any], x: Array, missing: Any) -> Any:
+    def extended(self, function: Callable[[Array], Any], x: Array, missing: Any) -> Any:
         assert self.kept is not None
         points = self.kept.inside(x, len(_EXTRAPOLATION))
         if len(points) < 2:

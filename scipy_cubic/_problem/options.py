@@ -31,6 +31,7 @@ class Statistic:
     """`fun` is `factor` times a negative log-likelihood.
 
     If `observations` is set, it is a sum of that many squares, whose variance is to be estimated.
+    Zero stands for the number of residuals in a `SumOfSquares`.
     """
 
     factor: float
@@ -50,10 +51,12 @@ def read_statistic(value: Any, name: str) -> Statistic | None:
             return Statistic(1.0) if value else None
         case str() if value.lower() == "chi2":
             return Statistic(2.0)
+        case str() if value.lower() == "rss":
+            return Statistic(2.0, 0)
         case (str() as kind, count) if kind.lower() == "rss":
             return Statistic(2.0, checks.positive_integer(count, f"The count in {name}"))
     raise ValueError(
-        f"{name} is {value!r}; True (for a negative log-likelihood), 'chi2', "
+        f"{name} is {value!r}; True (for a negative log-likelihood), 'chi2', 'rss', "
         "('rss', number of observations) or False is needed."
     )
 

@@ -18,6 +18,8 @@ from .functions import UserObjective
 from .kept_rows import ConfinedObjective, KeptRows
 from .options import SCHEMES, Options, read_options, refuse_large_covariance
 from .projection import Projection
+from .residuals import UserSquares, as_rows
+from .squares import SumOfSquares
 
 
 @dataclass
@@ -85,15 +87,27 @@ def read_problem(
     if options.autodiff is not None:
         adapter = Adapter(options.autodiff, x.size, box, caller, may_discover=options.discover)
         constraints = adapter.constraints(constraints)
-        fun, jac, hess, hessp = adapter.objective(
-            fun, args, jac, hess, hessp, has_constraints=bool(constraints)
-        )
-        args = ()
     rows = read_constraints(constraints, x.size, caller, options)
-    kind = UserObjective if rows is None else ConfinedObjective
-    objective = kind(fun, jac, args, x.size, caller, options)
+    objective: UserObjective
+    if isinstance(fun, SumOfSquares) and jac is not True:
+        residuals = as_rows(fun) if adapter is None else adapter.residuals(as_rows(fun), args)
+        objective = UserSquares(fun, residuals, jac, args, x.size, caller, options)
+    else:
+        if adapter is not None:
+            fun, jac, hess, hessp = adapter.objective(
+                fun, args, jac, hess, hessp, has_constraints=rows is not None
+            )
+            args = ()
+        kind = UserObjective if rows is None else ConfinedObjective
+        objective = kind(fun, jac, args, x.size, caller, options)
     if options.covariance:
-        refuse_large_covariance(x.size, objective.jac is not None)
+        is_sum = isinstance(objective, UserSquares)
+        refuse_large_covariance(x.size, is_sum or objective.jac is not None)
+        if options.covariance.observations == 0 and not is_sum:
+            raise ValueError(
+                "covariance is 'rss', which needs a SumOfSquares for fun. For any other function, "
+                "give ('rss', number of observations)."
+            )
     is_confined = rows is not None and any(block.is_kept.any() for block in rows.blocks)
     if rows is not None and is_confined and isinstance(objective, ConfinedObjective):
         objective.kept = KeptRows(rows, box)

@@ -10,6 +10,7 @@ from .._derivatives.objective import Objective
 from .._derivatives.point import Point
 from .._linalg.vectors import Array
 from .._problem.problem import Problem, read_point, read_problem
+from .._problem.squares import SumOfSquares
 
 # Other solvers end this far outside their bounds, relatively.
 _TOLERATED_VIOLATION = 1e-6
@@ -20,8 +21,10 @@ def read_start(
 ) -> tuple[Problem, Objective, Point]:
     """Check the arguments, and evaluate `fun` at `x`, which must be in its domain and bounds."""
     x = read_point(x, "x")
+    # A `SumOfSquares` is checked as the plain function that it also is.
+    plain = fun.__call__ if isinstance(fun, SumOfSquares) else fun
     problem = read_problem(
-        fun, x, args, jac, None, None, bounds, None, None, options, quasi_newton=False
+        plain, x, args, jac, None, None, bounds, None, None, options, quasi_newton=False
     )
     violation = np.abs(x - problem.x0) / np.maximum(np.abs(x), 1.0)
     if violation[i := violation.argmax()] > _TOLERATED_VIOLATION:

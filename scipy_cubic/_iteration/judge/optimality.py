@@ -207,7 +207,7 @@ def _is_lost_in_errors(case: Case, model: LocalModel) -> bool:
         # As the last word, a gain that no value of f could show is lost too.
         hidden = 2 * objective.sampled.deviation(point).item() * case.is_last_word
         gain = -dot(point.g, newton.s) / 2 - hidden
-        if not objective.differences.resolves(point.x, point.f, newton.s, gain):
+        if not objective.resolves(point, newton.s, gain):
             return True
     if not case.is_last_word:
         return False

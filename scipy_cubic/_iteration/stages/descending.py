@@ -183,7 +183,7 @@ class Descending(Stage):
             return bool(
                 state.jac_error and not is_in_reach and self.errors.are_known_to_explain(point)
             )
-        if differences.resolves(point.x, point.f, step.s, step.decrease):
+        if self.objective.resolves(point, step.s, step.decrease):
             return False
         # On an estimated Hessian, that step waits until `review` has measured the true one.
         if self._wants_polish(point) and not self.second_order.source.is_estimate:

@@ -18,6 +18,7 @@ from scipy.optimize import lsq_linear
 from ..._derivatives.hessians import Measured
 from ..._derivatives.lines import Lines
 from ..._derivatives.noise import sample_segment
+from ..._derivatives.objective import Function
 from ..._derivatives.point import Point
 from ..._linalg.vectors import Array, all_finite, norm
 from ..._problem.functions import Values
@@ -43,15 +44,15 @@ _MOST_ROUGH = 3
 class _Lowest(Values):
     """A function that keeps the lowest `point` that it has been asked for."""
 
-    def __init__(self, values: Values, point: Point) -> None:
-        self._values = values
+    def __init__(self, function: Function, point: Point) -> None:
+        self._function = function
         self.point = point
 
     def at_each(self, points: Iterable[Array]) -> Iterator[float]:
         points = list(points)
-        for x, f in zip(points, self._values.at_each(points), strict=True):
+        for x, f in zip(points, self._function.values.at_each(points), strict=True):
             if -math.inf < f < self.point.f:
-                self.point = Point(x, f)
+                self.point = self._function.point_of(x, f)
             yield f
 
 
@@ -86,7 +87,7 @@ class FilteringSteps(Stage):
     def advance(self, point: Point) -> Outcome:
         if self._run.state.nit >= self._run.state.maxiter:
             return Halt.MAXITER
-        lowest = _Lowest(self._objective.values, point)
+        lowest = _Lowest(self._objective, point)
         while not self._is_done and lowest.point is point:
             # A stencil that is not finite, or that overflows, leaves this narrower shape behind.
             steps, self._convex = self._conjugate_steps(point.x), _NARROWING * self._convex
@@ -197,7 +198,7 @@ class FilteringSteps(Stage):
         """Return `point` with the gradient of the quadratic."""
         change = np.nan_to_num(self._hessian @ (point.x - self._centre)[self._axes])
         g = np.bincount(self._axes, self._slopes + change, point.x.size)
-        return self._objective.with_gradient(Point(point.x, point.f), g)
+        return self._objective.with_gradient(point.undifferentiated(), g)
 
     def _sizes(self, x: Array) -> Array:
         sizes = np.minimum(self._objective.scale.size(x), np.ptp(self._bounds, axis=0))[self._axes]

@@ -22,6 +22,9 @@ _BEATS_MODEL = 1.18
 # It takes more to be worth a value, unless each gradient costs n of them.
 _BEATS_ESTIMATE, _BEATS_ESTIMATE_FROM_VALUES = 1.8, 1.4
 _MAX_DOUBLINGS = 30
+# Empirical: a step that gains less than this share of the prediction is corrected, this often, and
+# by at most this share of its length.
+_POOR, _MAX_CORRECTIONS, _MOST_TURN = 0.75, 3, 0.75
 # Empirical: a variable rests if it moves by less than this share of the largest move.
 _RESTING = 1e-3
 
@@ -62,7 +65,10 @@ class RegularizedSteps(Descending):
             step = self._propose(point, model)
             if halt := self.screen(point, step, rejections):
                 return halt
-            if accepted := self._judge(point, self._evaluate(point, step), step):
+            trial = self._evaluate(point, step)
+            if second_order.source.is_structured:
+                trial = self._corrected(point, trial, step)
+            if accepted := self._judge(point, trial, step):
                 return accepted
         return Halt.STALLED
 
@@ -113,6 +119,23 @@ class RegularizedSteps(Descending):
             return self.objective.step_from(point, step.s)
         return Point(point.x, math.nan)
 
+    def _corrected(self, point: Point, trial: Point, step: Step) -> Point:
+        """Bend a poor step back to the floor of its valley, since values cost less than steps."""
+        second_order, term = self.second_order, self.control.term
+        for _ in range(_MAX_CORRECTIONS if step.decrease > 100 * self.state.noise else 0):
+            if not (point.f - _POOR * step.decrease < trial.f < math.inf and term):
+                break
+            if (model := second_order.corrected_model(point, trial)) is None:
+                break
+            better = model.step(term, second_order.forcing)
+            turn = second_order.factory(point).metric.norm(better.s - step.s)
+            if not (turn < _MOST_TURN * step.norm and better.norm <= self._radius):
+                break
+            if not (corrected := self.objective.step_from(point, better.s)).f < trial.f:
+                break
+            trial = corrected
+        return trial
+
     def _judge(self, point: Point, trial: Point, step: Step) -> Point | None:
         """Return the point to move to, if any, and adapt the term."""
         control, predicted = self.control, step.decrease
@@ -135,7 +158,8 @@ class RegularizedSteps(Descending):
     def _extended(self, point: Point, trial: Point, step: Step) -> tuple[Point, float]:
         """Double a step that beat the model while f falls: values are cheaper than Hessians."""
         stretch = 1.0
-        for _ in range(_MAX_DOUBLINGS):
+        # A Gauss-Newton model has the scale right, and a long leap would end on a plateau.
+        for _ in range(1 if self.second_order.source.is_structured else _MAX_DOUBLINGS):
             if 2 * stretch * step.norm > self._radius:
                 break
             if self.objective.is_joint:

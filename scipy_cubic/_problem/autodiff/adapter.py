@@ -92,8 +92,21 @@ class Adapter:
             given, args = read_dict(given, name)
         if not (isinstance(given, NonlinearConstraint) and callable(given.fun)):
             return given
+        return self._rows(given, args, name, lambda: True)
+
+    def residuals(self, given: NonlinearConstraint, args: tuple) -> NonlinearConstraint:
+        """Return the rows of a sum of squares, whose functions take `args` and ignore them."""
+        rows = self._rows(given, args, "residuals", lambda: self.may_probe_objective())
+        fun, jac, hess = rows.fun, rows.jac, rows.hess
+        rows.fun, rows.jac = lambda x, *_: fun(x), lambda x, *_: jac(x)
+        rows.hess = lambda x, weights, *_: hess(x, weights)
+        return rows
+
+    def _rows(
+        self, given: NonlinearConstraint, args: tuple, name: str, may_probe: Callable[[], bool]
+    ) -> NonlinearConstraint:
         model = self._model(given.fun, args, name)
-        function = _Function(self, model, lambda: True)
+        function = _Function(self, model, may_probe)
         adapted = copy.copy(given)
         adapted.fun = model.value
         adapted.jac = self._given(given.jac, args) if callable(given.jac) else function.jacobian
