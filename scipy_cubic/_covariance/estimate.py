@@ -5,6 +5,7 @@ a basis of the steps that keep the active bounds and rows.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,12 +34,13 @@ def estimate_covariance(
     lengths: Array,
     noise: float,
     jac_precision: float = 0.0,
+    doubts: Array | None = None,
 ) -> Covariance:
     """Return the covariance at `point`, where a run has ended with `status`.
 
     What the run has measured saves calls: the `lengths` over which the functions stay near a
     parabola, the `noise`, a change of the objective that its errors may explain, and the relative
-    error of `jac`.
+    error of `jac`. `doubts` are errors of the Hessian's diagonal that no measurement would show.
     """
     statistic = problem.options.covariance
     assert statistic is not None
@@ -49,7 +51,7 @@ def estimate_covariance(
         # An overflow in the user's function ends this block, and so leads to the last reason.
         with problem.objective.far_afield():
             lagrangian = ActiveLagrangian(problem, point, lengths, jac_precision)
-            return _covariance(lagrangian, statistic, point.f, noise, reasons)
+            return _covariance(lagrangian, statistic, point.f, noise, doubts, reasons)
     except Interruption as interruption:
         if interruption.owner is not problem.caller:
             raise
@@ -70,7 +72,12 @@ def _unknown(problem: Problem, point: Point, reasons: list[str]) -> Covariance:
 
 
 def _covariance(
-    lagrangian: ActiveLagrangian, statistic: Statistic, f: float, noise: float, reasons: list[str]
+    lagrangian: ActiveLagrangian,
+    statistic: Statistic,
+    f: float,
+    noise: float,
+    doubts: Array | None,
+    reasons: list[str],
 ) -> Covariance:
     x = lagrangian.x.copy()
     at_bound = _indices(lagrangian.is_at_bound)
@@ -90,6 +97,8 @@ def _covariance(
         return Covariance(x, np.zeros((x.size, x.size)), at_bound, (), "none", 0.0, tuple(reasons))
     unit = float(np.fmax(scale, 0.0))
     curvature, noise = measure(lagrangian, unit, noise)
+    if doubts is not None:
+        curvature = replace(curvature, floors=curvature.floors + curvature.steps**2 @ doubts)
     resolved = curvature.resolved()
     scale = statistic.variance_scale(f, resolved.size)
     if math.isnan(scale):

@@ -6,8 +6,9 @@ Asimov data. So its covariance is that of `curve_fit`, and is measured and check
 
 import copy
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,22 @@ import numpy as np
 from .._derivatives.gauss_newton import gram
 from .._derivatives.lagrangian_hessian import total
 from .._derivatives.point import Point
-from .._derivatives.sampled import ALWAYS_AFFORDABLE
-from .._derivatives.squares import SquaresObjective, SumObjective
+from .._derivatives.squares import SquaresObjective, SumObjective, column_lengths
 from .._linalg.forms import Hessian
-from .._linalg.vectors import Array, dot
+from .._linalg.vectors import EPS, Array, dot, generic_direction, norm
 from .._problem.functions import Values
 from .._problem.options import Statistic
 from .._problem.problem import Problem
 from .._problem.residuals import UserSquares
+from .._problem.status import Interruption
+from .estimate import estimate_covariance
+from .report import Covariance
+
+# A curvature counts if it is this many times its error.
+_MARGIN = 1e3
+_MOST_FOR_VALUES = 50
+# Empirical: the relative difference up to which values bear the Jacobian out.
+_STRAIGHT = 0.05
 
 
 class _Asimov(Values):
@@ -32,10 +41,7 @@ class _Asimov(Values):
         self._objective, self._point, self._share = objective, point, share
         self._residuals = objective.user.residuals
         self.precision = objective.precision
-        # Values show jaggedness, which no Jacobian does, but take n² calls.
-        is_cheap = not objective.has_jac and objective.n <= ALWAYS_AFFORDABLE
-        has_jacobian = isinstance(objective, SquaresObjective) and not is_cheap
-        self.jac = self.gradients if has_jacobian else None
+        self.jac: Any = None
         self.far_afield = objective.user.far_afield  # type: ignore[method-assign]
 
     def at_each(self, points: Iterable[Array]) -> Iterator[float]:
@@ -54,13 +60,55 @@ class _Asimov(Values):
         return total(gram(terms.jacobian, np.full(terms.c.size, 2 * self._share)), terms.x.size)
 
 
-def asimov_problem(problem: Problem, objective: SumObjective, point: Point) -> Problem:
-    """Return the problem to take the covariance of, with the statistic that scales it."""
-    statistic, share = _statistic(problem.options.covariance, objective.user, point)
+def squares_covariance(
+    problem: Problem,
+    objective: SumObjective,
+    point: Point,
+    status: int,
+    noise: float,
+    is_rough: bool,
+) -> Covariance:
+    """Measure it. The residuals are differenced in vain if the sum `is_rough`."""
     options = copy.copy(problem.options)
-    options.covariance = statistic
+    options.covariance, share = _statistic(options.covariance, objective.user, point)
     asimov: Any = _Asimov(objective, point, share)
-    return replace(problem, objective=asimov, hess=None, hessp=None, options=options)
+    problem = replace(problem, objective=asimov, hess=None, hessp=None, options=options)
+    measure = partial(estimate_covariance, problem, point, status, objective.scale(point.x), noise)
+    if not isinstance(objective, SquaresObjective):
+        return measure()
+    # Values follow a rough function from afar, which no Jacobian does. But they take n² calls.
+    has_choice = not objective.has_jac and objective.n <= _MOST_FOR_VALUES
+    if has_choice and is_rough:
+        return measure()
+    # Along a direction that the data leave free, JᵀJ is made of errors alone.
+    error = _MARGIN * (EPS + objective.gradient_precision**2)
+    asimov.jac = asimov.gradients
+    covariance = measure(doubts=error * column_lengths(objective.terms(point).jacobian) ** 2)
+    if covariance.undetermined or not has_choice:
+        return covariance
+    if covariance.is_reliable and _holds_over_errors(objective, point, covariance):
+        return covariance
+    asimov.jac = None
+    by_values = measure()
+    agree = np.allclose(by_values.errors, covariance.errors, rtol=_STRAIGHT, atol=0.0)
+    return covariance if agree and by_values.is_reliable else by_values
+
+
+def _holds_over_errors(objective: SquaresObjective, point: Point, covariance: Covariance) -> bool:
+    """Tell whether the Jacobian predicts the residuals over about the longest error bar.
+
+    Narrow differences may show only the slopes of one smooth piece of a jagged function.
+    """
+    x, terms = point.x, objective.terms(point)
+    force = generic_direction(x.size) / objective.scale.size(x)
+    s = covariance.matrix @ force / (np.sqrt(force @ covariance.matrix @ force) or 1.0)
+    ends = [objective.nearest(x + s), objective.nearest(x - s)]
+    change = np.full(terms.c.size, np.nan)
+    # If a limit on the calls has been reached, the next measurement will say so.
+    with objective.user.far_afield(), suppress(Interruption):
+        change = np.subtract(*objective.user.residuals.at_each(ends))
+    predicted = terms.jacobian @ (ends[0] - ends[1])
+    return norm(change - predicted) <= _STRAIGHT * norm(predicted)
 
 
 def _statistic(asked: Any, user: UserSquares, point: Point) -> tuple[Statistic, float]:

@@ -112,7 +112,8 @@ class Errors:
         mismatch, start, end = self._mismatch
         if mismatch <= 30 * function.noise(start.f):
             return False
-        segment = sample_segment(function.linear_part(start), start.x, end, function.box)
+        rough, _ = function.rough_part(start)
+        segment = sample_segment(rough.values.at_each, start.x, end, function.box)
         return segment.is_jagged(mismatch)
 
     def suspects_step(self, old: Point, new: Point) -> bool:

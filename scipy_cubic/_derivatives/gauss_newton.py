@@ -11,15 +11,13 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.convert import NotFiniteError
 from .._linalg.forms import Hessian, Products, explicit
-from .._linalg.vectors import Array, Random, all_finite, dot, largest, norm
+from .._linalg.vectors import EPS, Array, Random, all_finite, dot, largest, norm
 from .._problem.memory import NOTHING
 from .._problem.options import Options
 from .hessians import DifferenceProducts, Measured, Source
 from .lagrangian_hessian import LagrangianHessian, outer_products, total
 from .lines import Lines
-from .merit import Lagrangian
 from .point import Point
-from .quasi_newton import STILL_EXACT
 from .sampled import ALWAYS_AFFORDABLE
 from .scale import hessian_intervals
 from .squares import SquaresObjective, Terms, column_lengths
@@ -29,6 +27,10 @@ _LARGE_GAIN = 0.2
 # Empirical: Gauss-Newton steps are slow once this many in a row have missed this share of the
 # curvature along them.
 _SLOW_STEPS, _MISSED = 2, 0.4
+# A far start may leave columns whose lengths would freeze their variables for good.
+_LEAST_UNIT = 1e-6
+# Empirical: over a relative move this short, a second term that was measured is kept.
+_STILL_EXACT = 1e-4
 
 
 class GaussNewton(Source):
@@ -67,7 +69,7 @@ class GaussNewton(Source):
         terms, reach = self._objective.terms(point), self._objective.scale.reach(point.x)
         self._columns = np.maximum(self._columns, column_lengths(terms.jacobian))
         self._size = self._size or norm(self._columns * reach) / math.sqrt(reach.size)
-        return np.fmin(self._size / self._columns, reach) if self._size else reach
+        return np.fmax(np.fmin(self._size / self._columns, reach), _LEAST_UNIT * reach)
 
     def corrected_gradient(self, point: Point, trial: Point) -> Array | None:
         """Return the gradient as if the residuals had bent already as they do up to `trial`."""
@@ -89,6 +91,8 @@ class GaussNewton(Source):
             self._slow_steps = 0
         elif self._slow_steps < _SLOW_STEPS:
             self._slow_steps = (self._slow_steps + 1) * is_slow
+        if old.f - new.f > math.sqrt(EPS) * old.f and not new.optimality < old.optimality / 10:
+            self._measured = None  # With a true Hessian, the step would have done better.
         self.is_estimate = self._is_plain and not self._is_measured(new.x)
 
     def sharpen(self) -> bool:
@@ -106,7 +110,7 @@ class GaussNewton(Source):
     def _is_measured(self, x: Array) -> bool:
         if self._measured is None:
             return False
-        return largest((x - self._measured[0]) / self._objective.scale(x)) <= STILL_EXACT
+        return largest((x - self._measured[0]) / self._objective.scale(x)) <= _STILL_EXACT
 
     def _measured_term(self, terms: Terms) -> Hessian:
         if not self._is_measured(terms.x):
@@ -121,7 +125,7 @@ class GaussNewton(Source):
         if differences and is_dense and 0 < differences.axes.size <= most:
             return self._from_values(terms)
         if isinstance(terms.jacobian, LinearOperator):
-            weighted = Lagrangian(objective.rows, 0.0, terms.y, terms)
+            weighted = objective.weighted(terms)
             return DifferenceProducts(weighted, weighted.origin(), stretch=self._stretch)
         second = self._second_terms(terms)
         second.measure(terms, None, most)
@@ -133,7 +137,7 @@ class GaussNewton(Source):
         objective, x = self._objective, terms.x
         differences = objective.differences
         assert differences is not None
-        weighted = Lagrangian(objective.rows, 0.0, terms.y, terms)
+        weighted = objective.weighted(terms)
         lines = Lines(weighted, x, np.zeros(1), objective.box, differences.axes)
         relative = differences.precision**0.5 * abs(self._stretch)
         intervals = hessian_intervals(x, objective.scale, objective.box, relative)

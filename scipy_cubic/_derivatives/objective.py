@@ -12,7 +12,7 @@ from .._problem.functions import Values
 from .._problem.problem import Problem
 from .calibration import Calibration
 from .differences import Differences
-from .noise import Evaluate, Noise
+from .noise import Noise
 from .point import Point
 from .sampled import Sampled
 from .scale import Scale
@@ -131,9 +131,9 @@ class Function(ABC):
         point = point.undifferentiated()
         return point if self.differentiate(point) else None
 
-    def linear_part(self, point: Point) -> Evaluate:
-        """Return a function that is as jagged as this one near `point`, and less curved."""
-        return self.values.at_each
+    def rough_part(self, point: Point) -> tuple["Function", Point]:
+        """Return a function with the same jumps and kinks near `point`, and that point on it."""
+        return self, point
 
     def resolves(self, point: Point, s: Array, gain: float) -> bool:
         """Tell whether the step `s` and its `gain` follow the differences, and not their errors."""

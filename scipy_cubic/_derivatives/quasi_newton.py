@@ -33,6 +33,8 @@ _STILL_EXACT = 1e-4
 _STILL_EXACT_IF_CHEAP = 1e-7
 # Empirical: the most limited-memory steps, where no dense Hessian can follow them.
 _MOST_SECANT_STEPS = 500
+# A dense estimate is replaced by differences after this multiple of `_lifetime` steps.
+_DENSE_LIFETIMES = 1
 # Empirical: over a relative move this short, a Hessian that was measured is still exact enough.
 STILL_EXACT = 1e-5
 # Empirical: the least cosine between a step and its error for which the SR1 update is tame.
@@ -189,7 +191,10 @@ class DenseUpdates(_Estimated):
         self._matrix = secant_update(self._matrix, s, y)
         self._steps += 1
         self._age += 1
-        self.is_estimate = self._age < _lifetime(s.size) or self._objective.gradients_left < s.size
+        self.is_estimate = (
+            self._age < _DENSE_LIFETIMES * _lifetime(s.size)
+            or self._objective.gradients_left < s.size
+        )
 
     def _still_holds(self, old: Point, new: Point) -> bool:
         """Tell whether x is near the last measurement, and converges as fast as Newton's method."""

@@ -14,14 +14,16 @@ from .._problem.constraints import Constraints
 from .._problem.problem import Problem
 from .._problem.residuals import UserSquares
 from .calibration import Calibration
-from .noise import Evaluate, Noise
-from .objective import Objective
+from .merit import Lagrangian
+from .noise import WIDE, Noise
+from .objective import Function, Objective
 from .point import Point
 from .program import Program
 from .sampled import Sampled
 
 # Empirical: differences need no survey if two kinds agree to this share, within this relative move.
 _CONFIRMED, _NEAR = 3e-6, 1e-2
+# The largest relative error of a Jacobian that does the steps no harm.
 _LOOSEST = 1e-4
 # A column that is this short beside the residuals loses most digits of its forward differences.
 _FAINT = 1e-4
@@ -72,6 +74,16 @@ class SampledResiduals(Sampled):
             errors = column_lengths(terms.jacobian - forward.jacobian)
             if (errors < self._tolerance * column_lengths(terms.jacobian))[differences.axes].all():
                 self._confirmed = terms.x
+
+    def check_first_differences(self, point: Point, may_look_widely: bool, is_brief: bool) -> bool:
+        """Gauss-Newton steps need few digits of the Jacobian, and one value can confirm those."""
+        x, terms = point.x, self.view(point)
+        s = WIDE * self._scale(x) * generic_direction(x.size)
+        moved = x + s if self._box is None else self._box.clip(x + self._box.turned(x, s))
+        (values,), predicted = self.function.at_each([moved]), terms.jacobian @ (moved - x)
+        if norm(values - terms.c - predicted) < _LOOSEST * norm(predicted):
+            return False
+        return super().check_first_differences(point, may_look_widely, is_brief)
 
     def is_confirmed_at(self, x: Array) -> bool:
         return bool((np.abs(x - self._confirmed) <= _NEAR * self._scale(x)).all())
@@ -149,10 +161,14 @@ class SquaresObjective(SumObjective):
         self._follow(self.terms(point))
         return super().renewed(point)
 
-    def linear_part(self, point: Point) -> Evaluate:
-        """Squaring doubles a shape's degree, which could then pass for jaggedness."""
-        y = self.terms(point).y
-        return lambda points: (dot(y, each) for each in self.user.residuals.at_each(points))
+    def rough_part(self, point: Point) -> tuple[Function, Point]:
+        """Leave out the squaring and the loss, whose shapes could pass for jumps and kinks."""
+        weighted = self.weighted(self.terms(point))
+        return weighted, weighted.origin()
+
+    def weighted(self, terms: Terms) -> Lagrangian:
+        """Return ``terms.y @ residuals``, which has the gradient of the sum at their point."""
+        return Lagrangian(self.rows, 0.0, terms.y, terms)
 
     def resolves(self, point: Point, s: Array, gain: float) -> bool:
         assert self.differences is not None

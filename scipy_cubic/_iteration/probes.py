@@ -25,6 +25,8 @@ _WIDENING = 4.0
 # Relative to the variables' sizes: a kink that the curvature outweighs within the first distance is
 # slight, and jumps are looked for within the second.
 _SLIGHT, _WIDE = 3e-3, 0.08
+# Empirical: noise that is this share of the rise over the second distance hides nothing.
+_FAINT = 1e-8
 
 
 def shape(run: Run, width: float = 0.0) -> Shape:
@@ -37,7 +39,8 @@ def shape(run: Run, width: float = 0.0) -> Shape:
     if not (state.nit or point.c.size) and run.objective.sampled.is_constant_at(point):
         evidence.shape = Shape.CONSTANT
     else:
-        evidence.shape = _shape_of(*run.lagrangian(point), state.gain, width)
+        function, origin = run.lagrangian(point)
+        evidence.shape = _shape_of(*function.rough_part(origin), state.gain, width)
     return found("shape", evidence.shape)
 
 
@@ -48,6 +51,17 @@ def is_kink_slight(run: Run) -> bool:
     s = _inner_direction(objective, point.x, _SLIGHT * objective.scale.size(point.x))
     near, far = (_bend(objective, point, c * s) for c in (1 / _WIDENING, 1.0))
     return found("slight kink", far > 11 * near)
+
+
+def is_noise_faint(run: Run) -> bool:
+    """Tell whether the noise is nothing beside the rise of f on both sides of x."""
+    point, objective, rise = run.state.point, run.objective, 0.0
+    s = _WIDE * objective.scale.size(point.x) * generic_direction(point.x.size)
+    s *= min(1.0, run.state.longest_step / norm(s))
+    with objective.values.far_afield():
+        rises = [objective.step_from(point, each).f - point.f for each in (s, -s)]
+        rise = min(filter(None, rises), default=0.0)
+    return found("faint noise", run.state.noise < _FAINT * rise < math.inf)
 
 
 def jaggedness(run: Run) -> float:

@@ -46,15 +46,21 @@ def differences(run: Run, stage: Stage) -> bool:
     error = float(np.linalg.norm(run.functions.gradient_error(state.point), run.options.norm))
     evidence = state.evidence
     evidence.gradient_error = found("gradient error", error)
-    evidence.is_reliable = run.objective.sampled.is_reliable(state.point, state.gain)
     evidence.are_errors_measured = run.program is None
     evidence.is_scale_checked = True
     run.update_noise()
+    # A run that starts at its answer has no gain to compare the noise with.
+    evidence.is_reliable = _is_reliable(run) or probes.is_noise_faint(run)
+    return has_changed
+
+
+def _is_reliable(run: Run) -> bool:
+    state, sampled = run.state, run.objective.sampled
     # Noise that is far above the value itself was measured where the function blows up.
     is_gross = state.noise_level > max(1e4 * abs(state.point.f), 1e-9 * state.gain)
-    if is_gross and state.point.f and not run.objective.sampled.noise.is_given:
-        evidence.is_reliable = False
-    return has_changed
+    if is_gross and state.point.f and not sampled.noise.is_given:
+        return False
+    return sampled.is_reliable(state.point, state.gain)
 
 
 def central_differences(run: Run, stage: Stage) -> bool:

@@ -21,6 +21,7 @@ def remember(run: Run) -> Memory:
         is_noiseless=bool(run.state.nit or run.options.memory.is_noiseless)
         and not run.state.noise_level,
         jacobian_patterns=tuple(each and each.found_pattern for each in differences),
+        inner=run.options.memory.inner if run.inner is None else run.inner.x,
         hessian_pattern=curvature.hessian_pattern if pattern is None else pattern,
     )
 

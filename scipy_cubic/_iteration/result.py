@@ -7,7 +7,7 @@ from scipy.optimize import OptimizeResult
 
 from .._covariance.estimate import estimate_covariance
 from .._covariance.report import Covariance
-from .._covariance.squares import asimov_problem
+from .._covariance.squares import squares_covariance
 from .._derivatives.hessians import Raised
 from .._derivatives.objective import Objective
 from .._derivatives.point import Point
@@ -104,13 +104,12 @@ def make_result(run: Run, objective: Objective, weight: float, stop: Stop) -> Op
 
 
 def _covariance(run: Run, objective: Objective, point: Point, status: int) -> Covariance:
-    problem, jac_precision = run.problem, run.functions.jac_precision
-    if isinstance(objective, SumObjective) and point.has_gradient:
-        problem = asimov_problem(problem, objective, point)
     noise = max(objective.noise(point.f), 4 * run.state.evidence.jaggedness)
-    return estimate_covariance(
-        problem, point, status, objective.scale(point.x), noise, jac_precision
-    )
+    if isinstance(objective, SumObjective) and point.optimality < math.inf:
+        is_rough = bool(run.state.evidence.jaggedness) or objective.gradient_precision > 1e-4
+        return squares_covariance(run.problem, objective, point, status, noise, is_rough)
+    lengths, precision = objective.scale(point.x), run.functions.jac_precision
+    return estimate_covariance(run.problem, point, status, lengths, noise, precision)
 
 
 def add_bounds(result: OptimizeResult, box: Box | None) -> None:

@@ -24,6 +24,8 @@ _NEGLIGIBLE = 1e-5
 _LEAST_VALUES = 1200
 # How far a start is moved off a bound at which a slope is infinite, as in Wächter and Biegler.
 _PUSH = 1e-2
+# Empirical: beyond this, rounding may hide the slope of an endless valley.
+_FAR_OUT = 1e6
 # How often a run may turn to wide stencils.
 MOST_FILTERINGS = 2
 
@@ -65,6 +67,13 @@ class Run:
     def source(self) -> Source:
         return self.second_order.source
 
+    @property
+    def inner(self) -> Point | None:
+        """The last point that was at most a tenth as far from the origin, if there was one."""
+        waypoints, decade = self.state.waypoints, _decade(self.state.extent)
+        inner = [each for each in waypoints if each < decade - 1]
+        return waypoints[max(inner)] if inner else None
+
     def begin(self, point: Point) -> None:
         state = self.state
         state.has_differences = bool(self.functions.calibration.differences)
@@ -73,6 +82,13 @@ class Run:
         if self.program is not None:
             self._start_rows = self.program.row_sizes(point)
         self.update_noise()
+
+    def recall_way_from(self, x: Array) -> None:
+        """Evaluate at `x`, if an earlier run has come a very long way from there to this start."""
+        if self.state.extent > _FAR_OUT and self.state.longest_step == math.inf:
+            with self.objective.values.far_afield():
+                inner = self.objective.at(self.objective.nearest(x))
+                self.state.waypoints[_decade(largest(x))] = inner
 
     def begin_at(self, x: Array) -> Point | None:
         """Return a point to step from: `x`, or one inside the bounds if a slope is infinite."""
@@ -101,14 +117,13 @@ class Run:
         accuracy = Accuracy(
             state.xtol, errors.floor_at(point.x), state.gradient_error, state.bias, hidden
         )
-        inner = [each for each in state.waypoints if each < _decade(state.extent) - 1]
         return Case(
             self.objective,
             self.program,
             self.second_order,
             self.options,
             state.start,
-            state.waypoints[max(inner)] if inner else None,
+            self.inner,
             point,
             accuracy,
             state.longest_step,

@@ -91,6 +91,8 @@ def _start(run: Run) -> None:
         point = functions.renewed(point) or point
     run.begin(point)
     run.second_order.follow_calibration()
+    if run.options.memory.inner is not None and np.array_equal(warm.x, run.problem.x0):
+        run.recall_way_from(run.options.memory.inner)
 
 
 def _fault(run: Run, point: Point) -> str:

@@ -37,6 +37,8 @@ class Memory:
     jacobian_patterns, hessian_pattern
         The sparsity that was found, of the objective's residuals and each constraint, and of the
         Hessian.
+    inner
+        An earlier x that is far nearer to the origin. It shows whether a resumed run has run away.
     """
 
     hessian: Array | None = None
@@ -51,6 +53,7 @@ class Memory:
     is_noiseless: bool = False
     jacobian_patterns: tuple[Any, ...] = ()
     hessian_pattern: Any = None
+    inner: Array | None = None
 
     def __repr__(self) -> str:
         return "<hints for warm_start>"

@@ -58,7 +58,9 @@ def test_the_covariance_is_the_inverse_of_the_exact_hessian(name, has_jac):
     assert np.abs(found.errors / errors - 1).max() < 30 * found.accuracy + 1e-7
 
 
-METHODS = sorted(set(scipy_cubic.__all__) - {"diagnostics", "subproblem", "for_shgo"})
+METHODS = sorted(
+    set(scipy_cubic.__all__) - {"diagnostics", "subproblem", "for_shgo", "SumOfSquares"}
+)
 
 
 @pytest.mark.parametrize("name", METHODS)
