@@ -77,7 +77,9 @@ class Calibration:
         return self.survey(point, is_uneven=is_uneven)
 
     def measure_noise(self, point: Point) -> bool:
-        return sum(each.measure_noise(point, WIDEST) for each in self.functions) > 0
+        # A scale this large may be a mere offset, and the widest table would then show shapes.
+        widest = WIDEST if largest(self._scale(point.x)) <= ORDINARY else WIDE
+        return sum(each.measure_noise(point, widest) for each in self.functions) > 0
 
     def survey(
         self,

@@ -83,7 +83,10 @@ class SampledResiduals(Sampled):
         (values,), predicted = self.function.at_each([moved]), terms.jacobian @ (moved - x)
         if norm(values - terms.c - predicted) < _LOOSEST * norm(predicted):
             return False
-        return super().check_first_differences(point, may_look_widely, is_brief)
+        # Far from the origin, the likelier cause is that the variables' size is not their scale.
+        return (
+            super().check_first_differences(point, may_look_widely, is_brief) or not may_look_widely
+        )
 
     def is_confirmed_at(self, x: Array) -> bool:
         return bool((np.abs(x - self._confirmed) <= _NEAR * self._scale(x)).all())
