@@ -31,6 +31,8 @@ _ONE_SIDED = 3.5
 _CONJUGATE = 0.3
 # The most by which a new line's interval is lengthened for its low curvature.
 _MOST_STRETCH = 30.0
+# Empirical: a line is beside a bound if it has less room than this share of its interval.
+_LEAST_ROOM = 0.03
 
 
 class Survey(NamedTuple):
@@ -287,7 +289,9 @@ def conjugated(
     is_longest = survey.intervals > 0.3 * longest_intervals(lines)
     room = lines.room.min(axis=0) / survey.intervals
     # Mixing two lines that lie beside bounds would leave no room on either side.
-    may_turn = (room >= 1) | ((room > 0) & (room == room.max(where=room < 1, initial=0.0)))
+    may_turn = (room >= _LEAST_ROOM) | (
+        (room > 0) & (room == room.max(where=room < _LEAST_ROOM, initial=0.0))
+    )
     # Leave out a line whose curvature is lost in the noise even at its longest interval.
     which = np.flatnonzero(may_turn & (misfits < np.inf) & ~(is_longest & (misfits > 0.1)))
     if which.size < 2:

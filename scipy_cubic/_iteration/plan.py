@@ -224,9 +224,13 @@ class PenaltyPlan(ConstrainedPlan):
     def round(self, last: Stage) -> Stage | None:
         """Keep what SQP steps have gained. If no weight has helped, look for a feasible point."""
         shared, penalty, point = self._shared, self._penalty, self._run.state.point
+        is_in_doubt = not self._run.state.was_feasible and (
+            penalty.is_spent or penalty.is_in_vain(point)
+        )
+        if is_in_doubt and self._is_first(Kind.RESTORATION):
+            return Restoration(shared, point)
         if penalty.is_spent:
-            is_in_doubt = not self._run.state.was_feasible and self._is_first(Kind.RESTORATION)
-            return Restoration(shared, point) if is_in_doubt else None
+            return None
         merit = penalty.merit(last.origin)
         if not (point.x is last.origin.x or merit.point(point).f < merit.point(last.origin).f):
             point = self._reachable(last.origin)

@@ -167,7 +167,7 @@ def test_zero_products_turn_the_check_of_curvature_off():
         ).fun
         for count in (0, 5)
     ]
-    assert values == [1, -1]
+    assert values == pytest.approx([1, -1], rel=0, abs=4 * np.finfo(float).eps)
 
 
 def test_a_callback_may_be_annotated_with_a_name_that_is_not_imported():

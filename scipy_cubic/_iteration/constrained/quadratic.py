@@ -16,7 +16,7 @@ from ..._linalg.vectors import Array, all_finite, generic_direction, largest, no
 from ..._problem.box import beyond
 from .workspace import objective_size
 
-_LEAST_SHIFT = 1e-12
+_LEAST_SHIFT, _LEAST_SHARE = 1e-12, 1e-6
 # Empirical: the weight of the multipliers' proximal term, for each unit of violation.
 _STABILIZING = 1e-4
 # No shift is sought beyond this power of two.
@@ -230,7 +230,8 @@ class QuadraticModel:
             free, rows = is_kept[:n].nonzero()[0], self.rows[is_kept[n:]]
             matrix, rows = self.hessian.toarray().take(free, 0).take(free, 1), rows.take(free, 1)
             kkt.factorizer.count += 1
-            if (inverse := dense_saddle(matrix, rows, shift, self._proximal)) is None:
+            proximal = self._proximal if free.size == n else self._proximal * _shares_left(rows)
+            if (inverse := dense_saddle(matrix, rows, shift, proximal)) is None:
                 return None
 
             def solve_small(right: Array) -> Array:
@@ -284,6 +285,15 @@ class QuadraticModel:
             stride *= 2
         kkt.shift_exponent, kkt.was_shifted = high, True
         return found, 2.0**high
+
+
+def _shares_left(rows: Array) -> Array:
+    """Return the squared lengths of what held variables leave of unit rows, within limits.
+
+    Near a cusp that part is tiny, and a proximal term that ignored this would swamp it.
+    """
+    squares = np.einsum("ij,ij->i", rows, rows)
+    return np.where(squares > _LEAST_SHIFT**2, np.maximum(squares, _LEAST_SHARE), 1.0)
 
 
 def _signs_of_largest(values: Array, count: int) -> Array:

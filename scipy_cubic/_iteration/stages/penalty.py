@@ -19,6 +19,8 @@ from .constrained import ConstrainedStage
 GROWTH, _EXPECTED_RATE = 10.0, 0.25
 _FIRST_TOLERANCE, _FIRST_STEPS = 0.1, 5
 _MAX_MULTIPLIER = 1e12
+# Empirical: the weight times the violation is a scaled multiplier, which is seldom this large.
+_IN_VAIN = 1e3
 
 
 class Penalty:
@@ -44,6 +46,11 @@ class Penalty:
     def is_spent(self) -> bool:
         """Whether the weight or the tolerance has gone beyond what the arithmetic can follow."""
         return min(self._tolerance, FIRST_WEIGHT / self.weight) < EPS**1.25
+
+    def is_in_vain(self, point: Point) -> bool:
+        """Tell whether a weight that would long have met feasible rows leaves them violated."""
+        violation = largest(point.violations / self._scaling.c)
+        return self.weight * violation > _IN_VAIN
 
     def reset(self, y: Array) -> None:
         self.weight = self._program.problem.options.initial_weight or FIRST_WEIGHT

@@ -199,7 +199,10 @@ class Interior(PathSteps):
         floor = REACH * ACCEPTABLE / 100 if self._is_singular else 1e-30
         if candidate is None and path.here.mean > floor:
             return None
-        self._ending = Halt.STALLED if candidate else Halt.HANDOVER
+        if candidate is None and self._has_outgrown_its_rows():
+            self._ending = Halt.FINISHED
+        else:
+            self._ending = Halt.STALLED if candidate else Halt.HANDOVER
         return moved_inside(self._program, state, candidate or point)
 
     def _give_up(self, path: Path) -> Outcome:
