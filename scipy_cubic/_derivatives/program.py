@@ -42,13 +42,15 @@ class Program:
     # The last point that was differentiated.
     latest = Point(np.zeros(0), math.inf)
 
-    def __init__(self, problem: Problem, objective: Objective) -> None:
+    def __init__(
+        self, problem: Problem, objective: Objective, sampled: list[Sampled] | None = None
+    ) -> None:
         assert problem.constraints is not None
         self.problem, self.constraints, self.objective = problem, problem.constraints, objective
         self.n, self.box, self.scale = objective.n, objective.box, objective.scale
         self.is_dense, self.kept = self.n <= DENSE_LIMIT, problem.kept
         # A linear row has no errors but those of rounding.
-        self.sampled = [
+        self.sampled = sampled or [
             Sampled(block, Noise(None if block.fun else 0.0), self.scale, self.box, self.n)
             for block in self.constraints.blocks
         ]
@@ -57,6 +59,8 @@ class Program:
             self.scale, [*objective.calibration.functions, *self.sampled]
         )
         self.forces = Transposer()
+        self._has_given_jac = any(block.jac for block in self.constraints.blocks)
+        self._derivatives = [each.derivative for each in self.sampled if each.derivative]
         self._functions = [each.function for each in self.calibration.functions]
 
     @property
@@ -76,10 +80,7 @@ class Program:
 
     @property
     def has_linear_rows_only(self) -> bool:
-        return all(
-            not block.fun or (each.derivative and each.derivative.is_linear)
-            for block, each in zip(self.constraints.blocks, self.sampled, strict=True)
-        )
+        return not self._has_given_jac and all(each.is_linear for each in self._derivatives)
 
     def at(self, x: Array) -> Point:
         """Evaluate at `x`, or beside it where it violates a row that is to be kept."""

@@ -46,10 +46,18 @@ class Scale:
         self.units: Array | None = None
         self.is_inherited = False
 
+        # The scale and the reach at the last x, which a step asks for many times.
+        self._known: tuple[Array | None, Array | None] = None, None
+        self._lengths = self._floor
+        self._reach: Array | None = None
+
     def __call__(self, x: Array) -> Array:
-        return np.maximum(
-            np.abs(x) if self._share is None else self._share * np.abs(x), self._floor
-        )
+        """The result is shared, as that of `reach` is, so nobody may write to it."""
+        if x is not self._known[0] or self._floor is not self._known[1]:
+            sizes = np.abs(x) if self._share is None else self._share * np.abs(x)
+            self._lengths, self._reach = np.maximum(sizes, self._floor), None
+            self._known = x, self._floor
+        return self._lengths
 
     @property
     def is_guess(self) -> bool:
@@ -119,10 +127,10 @@ class Scale:
     def forget(self) -> None:
         """Go back to the guess from the start."""
         self._floor, self._share, self.units = self._start, None, None
-        self.is_inherited = False
+        self.is_inherited, self._known = False, (None, None)
 
     def take_units(self, units: Array) -> None:
-        self.units = np.exp2(np.round(np.log2(units)))
+        self.units, self._reach = np.exp2(np.round(np.log2(units))), None
 
     def size(self, x: Array) -> Array:
         """Return what a relative change of x refers to."""
@@ -136,6 +144,11 @@ class Scale:
         Unlike the scale, this is not small for a variable that merely happens to be near zero.
         """
         lengths = self(x)
+        if self._reach is None:
+            self._reach = self._reach_for(lengths)
+        return self._reach
+
+    def _reach_for(self, lengths: Array) -> Array:
         if self.units is not None:
             return self.units * np.maximum(lengths / self._floor, 1.0)
         floor: Array | float = min(largest(lengths), 1.0)

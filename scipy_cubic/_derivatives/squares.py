@@ -133,10 +133,10 @@ class SquaresObjective(SumObjective):
 
     def __init__(self, problem: Problem, user: UserSquares) -> None:
         super().__init__(problem, user)
-        self.rows = Program(replace(problem, constraints=Constraints([user.residuals])), self)
-        self.rows.kept = None
         self._sampled = SampledResiduals(self, problem.options.forgone(0.0))
-        self.rows.sampled = [self._sampled]
+        unlimited = replace(problem, constraints=Constraints([user.residuals]))
+        self.rows = Program(unlimited, self, [self._sampled])
+        self.rows.kept = None
         self.differences = self._sampled.differences
         self.calibration = Calibration(self.scale, [self._sampled], may_survey=not self.projection)
         self.rows.calibration = self.calibration

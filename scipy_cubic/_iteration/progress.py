@@ -10,6 +10,8 @@ from .run import Run
 LAST_IDLE = 8
 # Empirical: the first length of run that counts as slow, and a relative step that does.
 _SLOW_RUN, _SLOW_STEP = 100, 1e-3
+# Empirical: a long run is not slow if its second half has divided the gradient by this.
+_CONVERGING = 30.0
 
 
 class Progress:
@@ -51,15 +53,20 @@ class SlownessWatch:
         self._run = run
         self._next_for_length = _SLOW_RUN
         self._next_for_step = 0
+        self._halfway = 0.0
         # Steps longer than this are ruled out without a pass over their entries.
         self._short = 100 * _SLOW_STEP * max(1.0, norm(run.state.point.x))
 
     def is_slow(self, old: Point, new: Point) -> bool:
         """Tell whether the run is long, or has steps too short for the gradient that they meet."""
         state, step = self._run.state, self._run.second_order.last_step
-        if state.nit >= self._next_for_length and largest(new.x - old.x) < largest(new.x) / 10:
-            self._next_for_length = 4 * state.nit
-            return True
+        if 2 * state.nit <= self._next_for_length:
+            self._halfway = new.optimality
+        elif state.nit >= self._next_for_length and largest(new.x - old.x) < largest(new.x) / 10:
+            is_converging = new.optimality < self._halfway / _CONVERGING
+            self._next_for_length = (2 if is_converging else 4) * state.nit
+            self._halfway = new.optimality
+            return not is_converging
         if step is None or step.norm > self._short or state.nit < self._next_for_step:
             return False
         is_steep = new.optimality >= 1e-2 * state.start.optimality

@@ -11,7 +11,7 @@ from .._derivatives.objective import Function
 from .._derivatives.point import Point
 from .._derivatives.program import Program
 from .._derivatives.sampled import ALWAYS_AFFORDABLE
-from .._linalg.vectors import Array, largest, norm
+from .._linalg.vectors import Array, dot, largest, norm
 from .._problem.problem import Problem
 from .judge.case import Accuracy, Case
 from .second_order import SecondOrder
@@ -39,6 +39,7 @@ class Run:
 
     is_rough = False
     filterings = 0
+    _decade = -1
 
     def __init__(
         self,
@@ -58,7 +59,7 @@ class Run:
         # For the result: the last step's weight, and the kinds of constrained step so far.
         self.weight = math.nan
         self.kinds: list[str] = []
-        self._prices: Array | float = 0.0
+        self._prices = np.zeros(0)
         self.state.has_jac = self.functions.has_jac
         self.state.extent = largest(problem.x0)
         self._farthest, self._lowest = 1e20 * max(1.0, self.state.extent), -math.inf
@@ -80,7 +81,7 @@ class Run:
         state.start = state.point = state.previous = state.best = point
         state.was_feasible, self.least_violated = point.is_feasible, point
         if self.program is not None:
-            self._start_rows = self.program.row_sizes(point)
+            self._start_rows, self._prices = self.program.row_sizes(point), np.zeros(point.c.size)
         self.update_noise()
 
     def recall_way_from(self, x: Array) -> None:
@@ -165,9 +166,13 @@ class Run:
             self._prices = np.maximum(self._prices, 10 * np.abs(new.y))
         if not (new.is_feasible and old.is_feasible):
             return min(new, old, key=lambda each: each.violation * (not each.is_feasible))
+        if not (new.violation or old.violation):
+            return new if new.f <= old.f else old
         rounding = 100 * self.functions.precision * self._start_rows
         return min(
-            new, old, key=lambda p: p.f + np.sum(self._prices * (p.violations - rounding).clip(0))
+            new,
+            old,
+            key=lambda p: p.f + dot(self._prices, np.maximum(p.violations - rounding, 0.0)),
         )
 
     def move_to(self, point: Point) -> None:
@@ -192,10 +197,11 @@ class Run:
         if state.nit == 1:
             self._lowest = -1e30 * max(1.0, abs(old.f), abs(point.f))
         decade, state.extent = _decade(state.extent), largest(point.x)
-        state.waypoints = {k: each for k, each in state.waypoints.items() if k < decade}
-        state.waypoints[decade] = old
+        if decade != self._decade:
+            state.waypoints = {k: each for k, each in state.waypoints.items() if k < decade}
+        state.waypoints[decade], self._decade = old, decade
         state.has_run_away = point.f < self._lowest or state.extent > self._farthest
 
 
 def _decade(extent: float) -> int:
-    return int(math.log10(min(max(extent, 1.0), 1e300)))
+    return 0 if extent < 10 else int(math.log10(extent)) if extent < 1e300 else 300

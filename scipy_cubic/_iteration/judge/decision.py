@@ -18,19 +18,20 @@ def judge(case: Case) -> Judgement:
         return judgement
 
     # 2. Does f fall along a direction of negative curvature?
-    challenge = Challenge(case, model)
     if case.options.check_curvature and (direction := negative_curvature(model)) is not None:
-        objection, lower = challenge.down_a_curve(direction)
+        objection, lower = Challenge(case, model).down_a_curve(direction)
         if objection:
             return judgement._replace(objection=objection, lower=lower)
 
     # 3. Do the values show a lower point, whatever the derivatives say? A user who has given gtol
     # has chosen the test, and is not second-guessed.
-    if case.options.gtol is None and (lower := challenge.lower_point()) is not None:
-        return judgement._replace(objection=Objection.LOWER, lower=lower)
+    if case.options.gtol is None:
+        challenge = Challenge(case, model)
+        if (lower := challenge.lower_point()) is not None:
+            return judgement._replace(objection=Objection.LOWER, lower=lower)
+        judgement = judgement._replace(runaway=tuple(sorted(challenge.runaway)))
     return judgement._replace(
         objection=optimality.objection(case, model, stationary is Stationary.GTOL),
-        runaway=tuple(sorted(challenge.runaway)),
         cut_short_at=model.cut_short_at,
     )
 

@@ -16,6 +16,8 @@ from .model import LocalModel, Newton
 
 # In a large problem each change of the active limits costs a factorization, so few are allowed.
 _LARGE_CHANGES = 3
+# Unit rows that differ by less are dependent, as they are for the KKT system's regularization.
+_DEPENDENT = 3e-7
 _INVERSE_ITERATIONS = _GAUSS_NEWTON_STEPS = 8
 
 
@@ -27,6 +29,7 @@ class FeasibleSet:
         self._case, self._program, self._point = case, case.program, case.point
         # The distance from a limit within which a row counts as lying on it.
         self._tolerance = case.program.row_tolerance(case.point, case.feasible)
+        self._projections: dict[bytes, tuple[Array, Array]] = {}
 
     @cached_property
     def model(self) -> QuadraticModel:
@@ -62,9 +65,26 @@ class FeasibleSet:
             return None
         return model.multipliers_of(solution._replace(v=solution.v * (np.abs(solution.v) > 1e-90)))
 
-    def nearest(self, s: Array, lower: Array, upper: Array) -> tuple[Array, Array] | None:
-        """Return the move nearest to `s` within scaled limits, and the limits that it is on."""
+    def nearest(
+        self, s: Array, lower: Array, upper: Array, is_held: Array
+    ) -> tuple[Array, Array] | None:
+        """Return the move nearest to `s` within scaled limits, and the limits that it is on.
+
+        The two limits are equal where they are marked `is_held`. Often no others are in the way.
+        """
         model = self.model
+        if self._program.is_dense and np.count_nonzero(is_held) <= DENSE_LIMIT:
+            if (key := is_held.tobytes()) not in self._projections:
+                normals = model.normals(is_held)
+                self._projections[key] = normals, np.linalg.pinv(normals, _DEPENDENT)
+            normals, inverse = self._projections[key]
+            u = s / model.scale
+            u += inverse.dot(upper[is_held] - normals.dot(u))
+            values = model.values(u)
+            if largest(beyond(values, lower, upper)) <= 1e-15 + 1e-13 * largest(u):
+                if self._program.box is not None:
+                    u[is_held[-u.size :]] = 0.0
+                return u * model.scale, is_held
         solution = model.minimize(-s / model.scale, lower, upper, np.zeros(lower.size), 1.0)
         return None if solution is None else (solution.u * model.scale, solution.sides != 0)
 
@@ -74,7 +94,7 @@ class FeasibleSet:
         lower, upper = (np.where(is_held, 0.0, each) for each in (model.lower, model.upper))
         m, misfit, previous = point.c.size, np.zeros(lower.size), math.inf
         for _ in range(_GAUSS_NEWTON_STEPS):
-            found = self.nearest(s, lower - misfit, upper - misfit)
+            found = self.nearest(s, lower - misfit, upper - misfit, is_held)
             if found is None or largest(found[0] / model.scale) < LOCAL * largest(s / model.scale):
                 return None
             x = self._case.objective.nearest(point.x + found[0])
@@ -156,8 +176,11 @@ class KktModel(LocalModel):
         return None if u is None else u * self._model.scale
 
     def into_cone(self, direction: Array) -> tuple[Array, Array]:
-        limits = (np.where(self.is_strong, 0.0, each) for each in self._feasible.cone)
-        return self._feasible.nearest(direction, *limits) or (0 * direction, self.is_active)
+        lower, upper = (np.where(self.is_strong, 0.0, each) for each in self._feasible.cone)
+        return self._feasible.nearest(direction, lower, upper, self.is_strong) or (
+            0 * direction,
+            self.is_active,
+        )
 
     def moved(self, s: Array) -> Array | None:
         """Stay on the strong limits, since off them f rises, except on bounds that `s` leaves."""

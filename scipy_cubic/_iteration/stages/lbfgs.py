@@ -9,7 +9,7 @@ from ..._derivatives.sampled import DENSE_LIMIT
 from ..._linalg.secants import Secants
 from ..._linalg.vectors import Array, dot, norm
 from ..._problem.box import Box
-from ..._problem.options import XTOL
+from ..._problem.options import XTOL, Options
 from ..._problem.status import Halt
 from ...subproblem._models.base import Model, Step
 from ...subproblem._regularizers import Regularizer
@@ -32,13 +32,15 @@ class LbfgsSteps(RegularizedSteps):
 
     def __init__(self, run: Run, control: Control) -> None:
         super().__init__(run, control)
-        first = _FIRST_SEARCH * (self.second_order.planner.suggested is None)
+        # A quick run has no use for the entries in its final checks, so they pay off later.
+        first = _FIRST_SEARCH * (2 if run.options.is_quick else 1)
+        first *= self.second_order.planner.suggested is None
         self._search = StructureSearch(first if run.objective.n > DENSE_LIMIT else math.inf)
         self._is_tolerant = bool((run.options.xtol or 0.0) > XTOL or self.objective.differences)
 
     def advance(self, point: Point) -> Point | Halt:
         second_order = self.second_order
-        if second_order.source.secants and self._search.is_due(point, self.run.options.gtol):
+        if second_order.source.secants and self._search.is_due(point, self.run.options):
             cost = second_order.look_for_structure(point, max(self._search.steps, 30))
             self._search = StructureSearch(3 * cost)
         return super().advance(point) if second_order.source.secants else Halt.FINISHED
@@ -144,12 +146,14 @@ class StructureSearch:
         if 2 * self.steps <= self._cost:
             self._halfway = point.optimality or 1.0
 
-    def is_due(self, point: Point, gtol: float | None) -> bool:
+    def is_due(self, point: Point, options: Options) -> bool:
         """Put it off if the rate over the second half of the steps shows that few are left."""
         if self.steps < self._cost:
             return False
         rate = min(point.optimality / self._halfway, 1.0)
-        if point.optimality * rate**3 > (gtol or 1e-10 * self._halfway):
+        if point.optimality * rate**3 > (
+            options.gtol or max(options.forgone(point.f), 1e-10 * self._halfway)
+        ):
             return True
         self.steps, self._halfway = self.steps // 2, point.optimality or 1.0
         return False

@@ -218,8 +218,9 @@ class Sqp(ConstrainedStage):
         state = self._run.state
         if self._wants_finer_differences(point, proposal.length):
             return HaltAt(Halt.SHORT_STEP, self._program.with_multipliers(point, proposal.y))
-        options = state.options
-        may_pass = proposal.length <= LOCAL or options.gtol or options.ftol or state.jac_error
+        may_pass = proposal.length <= LOCAL or state.options.gtol or state.jac_error
+        if state.options.ftol and not may_pass:
+            may_pass = abs(dot(point.residual, proposal.s)) / 2 <= state.options.forgone(point.f)
         if not may_pass or self._offered is point.x:
             return None
         self._offered = point.x
