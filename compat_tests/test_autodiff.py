@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.optimize import (
     LinearConstraint,
     NonlinearConstraint,
+    least_squares,
     minimize,
     rosen_der,
     rosen_hess,
@@ -475,3 +476,30 @@ def test_a_large_constant_inside_a_rule_is_not_stale():
     other = wave(500)
     other[250] += 1
     assert np.allclose(run(wave(500)), wave(500)) and np.allclose(run(other), other)
+
+
+@pytest.mark.parametrize("loss", ["linear", "soft_l1", "huber", "cauchy", "arctan"])
+def test_a_sum_of_squares(xp, loss):
+    time = np.linspace(0, 3, 30)
+    data = 2 * np.exp(-time) + 0.05 * wave(30) + (np.arange(30) == 7)
+
+    def residuals(p, time, data, xp=xp):
+        return p[0] * xp.exp(-p[1] * time) - data
+
+    fun = scipy_cubic.SumOfSquares(residuals, loss=loss, f_scale=0.2)
+    result = solve(xp, fun, [1.5, 0.8], args=(time, data), options={"covariance": True})
+    tightest = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
+    peer = least_squares(
+        residuals, [2, 1], "cs", loss=loss, f_scale=0.2, args=(time, data, np), **tightest
+    )
+    assert result.success and "differences" not in result.message
+    assert np.allclose(result.x, peer.x, rtol=1e-6) and np.allclose(
+        result.residuals, peer.fun, atol=1e-6
+    )
+    assert result.covariance.is_reliable
+
+
+def test_a_large_sparse_sum_of_squares(xp):
+    fun = scipy_cubic.SumOfSquares(lambda x: [10 * (x[1::2] - x[::2] ** 2), 1 - x[::2]])
+    result = solve(xp, fun, np.full(2000, -1.0))
+    assert result.success and np.allclose(result.x, 1) and sparse.issparse(result.hess)

@@ -133,6 +133,12 @@ class State:
         return abs(self.start.f - self.point.f)
 
     @property
+    def has_settled(self) -> bool:
+        """Whether the last step, too, changed f by less than ftol."""
+        change = abs(self.previous.f - self.point.f)
+        return self.nit > 0 and change <= self.options.forgone(self.point.f)
+
+    @property
     def growth(self) -> float:
         return largest(self.point.x) / max(1.0, largest(self.start.x))
 

@@ -67,15 +67,19 @@ def is_level(
     return fall <= _STRAIGHT_FALL * options.forgone(point.f)
 
 
-def is_promising(case: Case, step: Array | None) -> bool:
-    """Tell steps whether to stop, given their own Newton `step`. This calls no function."""
+def is_promising(case: Case, step: Array | None, has_settled: bool) -> bool:
+    """Tell steps whether to stop, given their own Newton `step`. This calls no function.
+
+    `has_settled` tells whether the last one changed f by less than ftol.
+    """
     if first_order_test(case):
         return True
     if step is None or case.options.gtol is not None or not _is_admissible(case):
         return False
     point, options = case.point, case.options
+    is_true = has_settled and not case.second_order.source.has_estimates
     if abs(dot(point.residual, step)) / 2 < options.forgone(point.f) and (
-        not case.second_order.source.has_estimates or is_level(case.objective, point, options)
+        is_true or is_level(case.objective, point, options)
     ):
         return True
     return largest(step / case.objective.scale.size(point.x)) <= case.accuracy.xtol

@@ -97,7 +97,7 @@ class ConstrainedStage(Stage):
     ) -> Point | None:
         """Return `point` with the multipliers `y`, if the judge is likely to accept it."""
         case = with_multipliers(self._run.case(point, is_last_word=is_last_word), y)
-        return case.point if is_promising(case, step) else None
+        return case.point if is_promising(case, step, self._run.state.has_settled) else None
 
     def _wants_finer_differences(self, point: Point, error: float) -> bool:
         """Tell, once at a point, whether the relative `error` is down to that of forward ones."""

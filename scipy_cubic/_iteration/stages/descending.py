@@ -168,12 +168,15 @@ class Descending(Stage):
     def _meets_ftol(self, point: Point, step: Step) -> bool:
         """Tell whether the step promises less than ftol, and the judge could cheaply agree.
 
-        It needs either a small enough slope, or a Newton step on a stored and true Hessian.
+        It needs either a small enough slope, or a Newton step on a stored and true Hessian. The
+        second takes more calls to check than one more step would, unless convergence is slow.
         """
         options, second_order = self.run.options, self.second_order
         if not (options.ftol and 0 < step.decrease <= options.forgone(point.f)):
             return False
-        return second_order.has_stored_hessian(point) or is_level(self.objective, point, options)
+        if self.state.has_settled and second_order.has_stored_hessian(point):
+            return True
+        return is_level(self.objective, point, options)
 
     def _is_within_known_errors(self, point: Point, step: Step) -> bool:
         """Tell whether the step follows the gradient's known errors rather than the gradient."""
