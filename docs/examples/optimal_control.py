@@ -51,7 +51,7 @@ def solve(first_angle, x0, **options):
 
 cold = solve(2.0, np.zeros(3 * steps))
 # A nearby problem, as in model-predictive control, starts from the last answer.
-warm = solve(2.02, cold.x, initial_multipliers=cold.v)
+warm = solve(2.02, cold.x, warm_start=cold)
 
 angle, speed, torque = cold.x.reshape(3, steps)
 figure = Figure(figsize=(6.4, 3.2), layout="constrained")

@@ -69,6 +69,22 @@ def squares_covariance(
     is_rough: bool,
 ) -> Covariance:
     """Measure it. The residuals are differenced in vain if the sum `is_rough`."""
+    covariance = _measured(problem, objective, point, status, noise, is_rough)
+    secant, _ = objective.user.weights(point.residuals)
+    if np.median(secant) >= 0.5:
+        return covariance
+    reason = "The loss takes most residuals for outliers. Raise f_scale, or check the model."
+    return replace(covariance, reasons=(*covariance.reasons, reason))
+
+
+def _measured(
+    problem: Problem,
+    objective: SumObjective,
+    point: Point,
+    status: int,
+    noise: float,
+    is_rough: bool,
+) -> Covariance:
     options = copy.copy(problem.options)
     options.covariance, share = _statistic(options.covariance, objective.user, point)
     asimov: Any = _Asimov(objective, point, share)

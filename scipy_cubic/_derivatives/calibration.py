@@ -47,10 +47,11 @@ class Calibration:
             each.scheme = "3-point"
         return was_coarse
 
-    def begin(self, point: Point, *, is_brief: bool = False) -> bool:
+    def begin(self, point: Point, *, is_brief: bool = False, is_clean: bool = False) -> bool:
         """Survey at the start if there is a sign that the guesses do not hold.
 
-        If it `is_brief`, faint noise is not looked for: none is expected, or it would not matter.
+        If it `is_brief`, faint noise is not looked for. If an earlier run has found that all
+        `is_clean`, no noise is.
         """
         objective = self.functions[0]
         is_cheap = point.x.size <= ALWAYS_AFFORDABLE or bool(self.differences)
@@ -66,7 +67,9 @@ class Calibration:
             each.start = point
             if each.differences and each.value(point).size:
                 is_doubtful |= each.has_faint_slopes(point)
-                is_doubtful |= each.check_first_differences(point, is_ordinary, is_brief)
+                is_doubtful |= not is_clean and each.check_first_differences(
+                    point, is_ordinary, is_brief
+                )
                 is_doubtful |= bool(np.any(each.noise.level))
         # The constrained steps are always measured in the variables' own sizes.
         is_small = point.x.size <= ALWAYS_AFFORDABLE and point.jacobian is None and not has_columns

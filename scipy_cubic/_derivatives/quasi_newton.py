@@ -320,7 +320,9 @@ class LimitedMemory(_Estimated):
 
 
 def secant_capacity(options: Options, n: int) -> int:
-    return options.maxcor or min(max(_SECANT_ENTRIES // n, _LEAST_PAIRS), _MOST_PAIRS)
+    # Over a sequence of runs, more pairs have the time to fill the whole space.
+    most = max(_MOST_PAIRS, 2 * n) if options.memory.secants and n <= DENSE_LIMIT else _MOST_PAIRS
+    return options.maxcor or min(max(_SECANT_ENTRIES // n, _LEAST_PAIRS), most)
 
 
 def recall_secants(secants: Secants, memory: Memory, units: Array | None) -> None:

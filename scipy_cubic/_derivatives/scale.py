@@ -71,10 +71,8 @@ class Scale:
     def findings(self) -> tuple[Any, ...]:
         return self._floor, self._share, self.units
 
-    def inherit(
-        self, least_sizes: Array | None, findings: tuple[Any, ...] | None, x: Array
-    ) -> None:
-        """Take those of a run that ended at `x`. The findings hold only near there.
+    def inherit(self, least_sizes: Array | None, findings: tuple[Any, ...] | None) -> None:
+        """Take those of an earlier run.
 
         An entry of its answer may be tiny merely by chance. Such an entry is treated as a start of
         zero is, so that needs no trust.
@@ -82,7 +80,7 @@ class Scale:
         if least_sizes is not None:
             self.is_zero = self.is_zero | (_UNEVEN * self._start < least_sizes)
             self._start = self._floor = np.maximum(self._start, least_sizes)
-        if findings is not None and (np.abs(self._x0 - x) <= self.size(self._x0)).all():
+        if findings is not None:
             (self._floor, self._share, self.units), self.is_inherited = findings, True
 
     def needs_survey(self, g: Array | None) -> bool:

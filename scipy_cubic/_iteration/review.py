@@ -185,7 +185,7 @@ def _follow(run: Run, stage: Stage, judgement: Judgement) -> Conclusion | Point:
     assert judgement.lower is not None
     if judgement.objection is Objection.LOWER:
         # The fall may be noise that nobody has measured, or the work of a wrong scale or jac.
-        if refine.errors(run, stage):
+        if judgement.stationary is not Stationary.LEVEL and refine.errors(run, stage):
             return Conclusion.RESUME
         refine.scale(run, stage)
         is_jac_wrong = state.has_jac and probes.slope(run) is Slope.CONTRADICTS

@@ -24,8 +24,6 @@ _NEGLIGIBLE = 1e-5
 _LEAST_VALUES = 1200
 # How far a start is moved off a bound at which a slope is infinite, as in Wächter and Biegler.
 _PUSH = 1e-2
-# Empirical: beyond this, rounding may hide the slope of an endless valley.
-_FAR_OUT = 1e6
 # How often a run may turn to wide stencils.
 MOST_FILTERINGS = 2
 
@@ -71,25 +69,18 @@ class Run:
     @property
     def inner(self) -> Point | None:
         """The last point that was at most a tenth as far from the origin, if there was one."""
-        waypoints, decade = self.state.waypoints, _decade(self.state.extent)
+        waypoints, decade = self.state.waypoints, decade_of(self.state.extent)
         inner = [each for each in waypoints if each < decade - 1]
         return waypoints[max(inner)] if inner else None
 
     def begin(self, point: Point) -> None:
         state = self.state
         state.has_differences = bool(self.functions.calibration.differences)
-        state.start = state.point = state.previous = state.best = point
+        state.start = state.origin = state.point = state.previous = state.best = point
         state.was_feasible, self.least_violated = point.is_feasible, point
         if self.program is not None:
             self._start_rows, self._prices = self.program.row_sizes(point), np.zeros(point.c.size)
         self.update_noise()
-
-    def recall_way_from(self, x: Array) -> None:
-        """Evaluate at `x`, if an earlier run has come a very long way from there to this start."""
-        if self.state.extent > _FAR_OUT and self.state.longest_step == math.inf:
-            with self.objective.values.far_afield():
-                inner = self.objective.at(self.objective.nearest(x))
-                self.state.waypoints[_decade(largest(x))] = inner
 
     def begin_at(self, x: Array) -> Point | None:
         """Return a point to step from: `x`, or one inside the bounds if a slope is infinite."""
@@ -123,7 +114,7 @@ class Run:
             self.program,
             self.second_order,
             self.options,
-            state.start,
+            state.origin,
             self.inner,
             point,
             accuracy,
@@ -157,7 +148,7 @@ class Run:
         state.noise, precision = objective.noise(state.point.f), self.functions.precision
         state.least_xtol = precision**0.5 if objective.differences else 4 * precision
         level = objective.sampled.noise.level
-        is_rounding = level <= 1e3 * precision * max(abs(state.start.f), abs(state.point.f))
+        is_rounding = level <= 1e3 * precision * max(abs(state.origin.f), abs(state.point.f))
         state.noise_level = 0.0 if is_rounding and not objective.sampled.noise.is_given else level
 
     def _better(self, new: Point, old: Point) -> Point:
@@ -196,12 +187,12 @@ class Run:
             )
         if state.nit == 1:
             self._lowest = -1e30 * max(1.0, abs(old.f), abs(point.f))
-        decade, state.extent = _decade(state.extent), largest(point.x)
+        decade, state.extent = decade_of(state.extent), largest(point.x)
         if decade != self._decade:
             state.waypoints = {k: each for k, each in state.waypoints.items() if k < decade}
         state.waypoints[decade], self._decade = old, decade
         state.has_run_away = point.f < self._lowest or state.extent > self._farthest
 
 
-def _decade(extent: float) -> int:
+def decade_of(extent: float) -> int:
     return 0 if extent < 10 else int(math.log10(extent)) if extent < 1e300 else 300

@@ -19,7 +19,7 @@ from .driver import Driver
 from .log import logger
 from .monitor import Monitor
 from .plan import MakeStage, make_plan
-from .remembering import recall
+from .remembering import recall, resume
 from .result import make_result
 from .run import Run
 from .second_order import SecondOrder, seeded
@@ -86,13 +86,13 @@ def _start(run: Run) -> None:
         if warm is not None and point.optimality > _STALE * norm(point.g):
             point, run.options.initial_multipliers = program.with_multipliers(point, 0 * y), None
         state.revise(point)
-    is_brief = run.options.is_quick or run.options.memory.is_noiseless
-    if functions.calibration.begin(point, is_brief=is_brief):
+    is_clean = warm is not None and warm.memory.is_noiseless and warm.is_near(point.x)
+    if functions.calibration.begin(point, is_brief=run.options.is_quick, is_clean=is_clean):
         point = functions.renewed(point) or point
     run.begin(point)
     run.second_order.follow_calibration()
-    if run.options.memory.inner is not None and np.array_equal(warm.x, run.problem.x0):
-        run.recall_way_from(run.options.memory.inner)
+    if warm is not None and np.array_equal(warm.x, run.problem.x0):
+        resume(run, warm.memory)
 
 
 def _fault(run: Run, point: Point) -> str:

@@ -70,6 +70,8 @@ class State:
     ----------
     start, point, previous, best
         The best is the lowest feasible one, or else the one with the least violation.
+    origin
+        The start, or that of the run which this one resumes. Gains are counted from it.
     halt, detail
         Why the method last took no step, and the name of what was at fault.
     noise, noise_level
@@ -91,6 +93,7 @@ class State:
 
     options: Options
     start: Point
+    origin: Point
     point: Point
     previous: Point
     best: Point
@@ -115,7 +118,7 @@ class State:
 
     @classmethod
     def at(cls, start: Point, options: Options) -> "State":
-        return cls(options, start, start, start, start)
+        return cls(options, start, start, start, start, start)
 
     @property
     def xtol(self) -> float:
@@ -130,7 +133,7 @@ class State:
     @property
     def gain(self) -> float:
         """How much f has changed in the whole run."""
-        return abs(self.start.f - self.point.f)
+        return abs(self.origin.f - self.point.f)
 
     @property
     def has_settled(self) -> bool:

@@ -71,7 +71,8 @@ def _cut_short(state: State) -> Stop | None:
             return Stop(status.LIMIT, f"The time limit (maxtime={options.maxtime:g}) was reached.")
         case Halt.MAXFUN:
             limit = f"The limit on function evaluations (maxfun={options.maxfun:.0f})"
-            return Stop(status.LIMIT, f"{limit} was reached.")
+            advice = " It left no room for a step, or for the final checks." * (not state.nit)
+            return Stop(status.LIMIT, f"{limit} was reached.{advice * bool(options.warm_start)}")
         case Halt.MAXITER:
             message = f"The iteration limit (maxiter={state.maxiter:.0f}) was reached."
             if state.evidence.slope is Slope.CONTRADICTS:

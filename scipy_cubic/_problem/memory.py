@@ -33,12 +33,15 @@ class Memory:
     intervals
         For the objective and each constraint, the difference intervals that its noise called for.
     is_noiseless
-        Whether the objective showed no errors beyond rounding.
+        Whether the functions showed no errors beyond rounding.
     jacobian_patterns, hessian_pattern
         The sparsity that was found, of the objective's residuals and each constraint, and of the
         Hessian.
-    inner
-        An earlier x that is far nearer to the origin. It shows whether a resumed run has run away.
+    origin, inner
+        Where an unfinished run started, and an earlier x that is far nearer to zero. A run that is
+        resumed evaluates there, to learn what has been gained and whether it has run away.
+    last
+        Its last x and multipliers under constraints. The result's x may be an older, feasible one.
     """
 
     hessian: Array | None = None
@@ -53,7 +56,9 @@ class Memory:
     is_noiseless: bool = False
     jacobian_patterns: tuple[Any, ...] = ()
     hessian_pattern: Any = None
+    origin: Array | None = None
     inner: Array | None = None
+    last: tuple[Array, Array] | None = None
 
     def __repr__(self) -> str:
         return "<hints for warm_start>"
@@ -82,10 +87,12 @@ class WarmStart:
         if (size := np.size(result["x"])) != n:
             raise ValueError(f"warm_start is a result for {size} variables, and x0 has {n}.")
         is_unfinished = result.get("status") in (None, 1, 99)
-        weight = result.get("weight", np.nan)
+        # SciPy's own results may have fields of these names, with other meanings.
+        is_ours = "nfactor" in result
+        weight = result["weight"] if is_ours else np.nan
         self.weight = float(weight) if is_unfinished and 0 < weight < np.inf else None
         # The last array of `v` is for the bounds, which have no entry in `constr_nfev`.
-        v = result["v"][: len(result.get("constr_nfev", ()))] if "v" in result else None
+        v = result["v"][: len(result.get("constr_nfev", ()))] if is_ours and "v" in result else None
         self.rows = None if v is None else [np.size(each) for each in v]
         self.multipliers = v if v and all(np.isfinite(each).all() for each in v) else None
         memory = result.get("memory")
@@ -93,7 +100,12 @@ class WarmStart:
         if memory.hessian is None and not memory.secants:
             memory = replace(memory, hessian=_hessian_of(result, n))
         self.x = np.ravel(result["x"])
-        self.memory = memory if is_unfinished else replace(memory, steps=0)
+        self.memory = memory if is_unfinished else replace(memory, steps=0, origin=None, last=None)
+
+    def is_near(self, x: Array) -> bool:
+        """Tell whether no variable is farther from that result than its own size."""
+        sizes = np.maximum(np.abs(x), 0.0 if self.memory.sizes is None else self.memory.sizes)
+        return bool((np.abs(x - self.x) <= sizes).all())
 
     def require_rows(self, rows: list[int]) -> None:
         if self.rows is not None and self.rows != rows:

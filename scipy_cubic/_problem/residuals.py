@@ -108,6 +108,14 @@ class UserSquares(ConfinedObjective):
     def weights(self, residuals: Array) -> tuple[Array, Array]:
         return weights(self.squares, residuals)
 
+    def _vector(self, value: Any) -> Array:
+        if np.shape(value) == (self.last.size, self._n) and self.last.size > 1:
+            raise ValueError(
+                "jac returned the Jacobian of the residuals, where the gradient of their sum is "
+                "needed. Give it as SumOfSquares(residuals, jac) instead."
+            )
+        return super()._vector(value)
+
     def _total(self, residuals: Array) -> float:
         self.last = residuals
         return total(self.squares, residuals)

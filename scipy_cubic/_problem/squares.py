@@ -47,6 +47,7 @@ class SumOfSquares:
     ----------
     residuals : callable
         ``residuals(x, *args)`` returns real numbers in an array of any shape, or a list of arrays.
+        Masked entries are left out.
     jac : callable or {"2-point", "3-point", "cs"}, optional
         ``jac(x, *args)`` returns the Jacobian, with a row for each residual: an array, a sparse
         matrix or a `~scipy.sparse.linalg.LinearOperator`. By default it comes from the option
@@ -97,6 +98,8 @@ def as_residuals(value: Any) -> Array:
     """Return a float64 copy of what the user's function gave, as one vector."""
     if isinstance(value, list | tuple) and any(map(np.ndim, value)):
         return np.concatenate([as_residuals(each) for each in value])
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.compressed()
     return real_values(value, "The value of residuals").ravel()
 
 

@@ -11,8 +11,7 @@ from scipy.optimize import minimize
 from scipy_cubic import arc
 
 from ..problems.jagged import FITS
-from . import results
-from .report import DIRECTORY
+from .report import publish
 from .table import Table
 
 _SEEDS = range(100, 120)
@@ -57,10 +56,7 @@ def main():
     solvers = {"arc": ours, "MIGRAD": migrad}
     rows = [row(name, *solver) for name in FITS for solver in solvers.items()]
     table = Table(f"Of {len(_SEEDS)} data sets each", rows)
-    print(table.as_text())
-    command = results.command("python -m tests.benchmarks.jagged")
-    heading = f"Measured by ``{command}`` on {results.machine()}, iminuit {iminuit_version}.\n"
-    (DIRECTORY / "jagged.rst").write_text(f"{heading}\n{table.as_rst()}", encoding="utf-8")
+    publish("jagged", [table], f", iminuit {iminuit_version}")
 
 
 if __name__ == "__main__":

@@ -11,6 +11,15 @@ DIRECTORY = Path(__file__).parents[2] / "docs" / "benchmarks"
 _MOST_CURVES = 4
 
 
+def publish(name, tables, versions=""):
+    """Print the tables of the benchmark module `name`, and write them to the manual."""
+    print(*(table.as_text() for table in tables), sep="\n")
+    command = results.command(f"python -m {__package__}.{name}")
+    heading = f"Measured by ``{command}`` on {results.machine()}{versions}.\n"
+    text = "\n".join([heading, *(table.as_rst() for table in tables)])
+    (DIRECTORY / f"{name}.rst").write_text(text, encoding="utf-8")
+
+
 def write_report(suites, directory=DIRECTORY):
     """Write ``<suite>.rst``, to be included in a page, for each suite that has been run."""
     directory.mkdir(parents=True, exist_ok=True)

@@ -26,8 +26,6 @@ _FARTHEST = 1e9
 # has taken this share of the run's values, or this many if that is more.
 _FEW, _SHARE, _LEAST_VALUES = 8, 0.1, 3
 _BISECTIONS, _MOST_TRIALS = 6, 30
-# Empirical: a slope is suspect if this share of it is left.
-_UNSOLVED = 0.02
 
 
 class _Side(NamedTuple):
@@ -56,8 +54,9 @@ class Challenge:
         self._scale = np.maximum(scale(x), case.objective.precision**0.5 * np.abs(x))
         self._reach = scale.cautious_reach(x)
         # A survey has shown how long a move must be for its effect to stand out from the noise.
+        # It must also exceed ftol, though one variable has only its share in f.
         noise = case.objective.differences.value_precision if case.objective.differences else 0.0
-        hidden = noise + (case.options.ftol or 0.0) / 10
+        hidden = noise + (case.options.ftol or 0.0) * x.size
         self._first = min(max(_FIRST, 10 * case.accuracy.xtol, 30 * hidden**0.5), 0.1)
         # A tiny move may show only noise that nobody has measured. And where limits are active
         # with no force, the terms of third order may outweigh the curvature within a short way.
@@ -75,9 +74,10 @@ class Challenge:
             2 * case.accuracy.xtol * forgiven, left + 1e3 * case.objective.precision * forgiven
         )
 
-    def lower_point(self) -> Array | None:
+    def lower_point(self, *, is_by_ftol: bool = False) -> Array | None:
+        """`is_by_ftol` tells that the point is stationary only as far as ftol asks."""
         self._values, lines_left = 0, math.inf if self._case.options.check_curvature else 2
-        for direction, is_two_sided in self._lines():
+        for direction, is_two_sided in self._lines(is_by_ftol):
             before = self._values
             if (lower := self._along(direction, is_two_sided)) is not None:
                 return lower
@@ -107,28 +107,24 @@ class Challenge:
             t /= 4
         return (Objection.BLOCKED if math.isinf(rise) else None), None
 
-    def _lines(self) -> Iterator[tuple[Array, bool]]:
+    def _lines(self, is_by_ftol: bool) -> Iterator[tuple[Array, bool]]:
         """Yield directions, the likeliest first, and whether their opposites are as likely."""
         model, x, box = self._model, self._point.x, self._case.objective.box
         slopes, travel = self._point.residual * self._reach, x - self._case.start.x
         generic = _FIRST * self._scale * generic_direction(x.size)
-        if self._case.options.ftol and model.newton.s is not None:
-            yield model.newton.s, False
-        yield -slopes / (largest(slopes) or 1.0) * self._reach, False
-        # A slope that the run has not lowered may only seem small, since its units are huge.
-        left = np.abs(self._point.residual) / (
-            np.abs(self._point.g) + np.abs(self._case.start.g) + TINY
-        )
-        if self._case.options.ftol and left.max() > _UNSOLVED:
-            yield -np.sign(slopes) * (np.arange(x.size) == left.argmax()), False
-        yield travel, False
+        lines = [-slopes / (largest(slopes) or 1.0) * self._reach, travel]
+        if is_by_ftol:
+            # The slope has been shown to be small, unless the units of some variable are huge.
+            yield self._least_solved_axis(), False
+            lines = lines if model.newton.s is None else [model.newton.s, *lines]
+        yield from ((each, False) for each in lines)
         for soft in soft_directions(model, travel + generic):
             # The small entries are mostly errors, which would lead up the sides of a valley.
             shares = np.abs(soft / self._scale)
             yield soft * (shares > 1e-6 * shares.max()), True
         if (program := self._case.program) and program.is_dense and program.calibration.differences:
             model.newton_step()  # The worst entry's error may have excused others' real slopes.
-        if model.newton.s is not None and not self._case.options.ftol:
+        if model.newton.s is not None and not is_by_ftol:
             yield model.newton.s, False
         # A slope that the rows leave unbalanced is suspect, however small its units make it.
         unbalanced = np.abs(self._point.residual) / (
@@ -144,6 +140,12 @@ class Challenge:
             inward = box.inward(x, np.abs(generic))
             yield generic * (inward == 0), True
             yield inward, False
+
+    def _least_solved_axis(self) -> Array:
+        """Return the way down the axis whose slope the run has lowered least, in any units."""
+        residual, point = self._point.residual, self._point
+        left = np.abs(residual) / (np.abs(point.g) + np.abs(self._case.start.g) + TINY)
+        return -np.sign(residual) * (np.arange(left.size) == left.argmax())
 
     def _along(self, direction: Array, is_two_sided: bool) -> Array | None:
         if not 0 < (size := largest(direction / self._scale)) < math.inf:

@@ -27,7 +27,8 @@ def judge(case: Case) -> Judgement:
     # has chosen the test, and is not second-guessed.
     if case.options.gtol is None:
         challenge = Challenge(case, model)
-        if (lower := challenge.lower_point()) is not None:
+        is_by_ftol = stationary in (Stationary.FTOL, Stationary.LEVEL)
+        if (lower := challenge.lower_point(is_by_ftol=is_by_ftol)) is not None:
             return judgement._replace(objection=Objection.LOWER, lower=lower)
         judgement = judgement._replace(runaway=tuple(sorted(challenge.runaway)))
     return judgement._replace(

@@ -124,7 +124,9 @@ class KktModel(LocalModel):
 
     @cached_property
     def is_strong(self) -> Array:  # type: ignore[override]
-        return self._model.is_strong(self._model.v)
+        model = self._model
+        # A point that is stationary only within ftol has multipliers with errors to match.
+        return model.is_strong(model.v * (model.v**2 > self._case.options.forgone(0.0)))
 
     @cached_property
     def is_active(self) -> Array:  # type: ignore[override]

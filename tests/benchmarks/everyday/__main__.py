@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from statistics import geometric_mean
+from statistics import geometric_mean, median
 from time import perf_counter
 
 import numpy as np
@@ -10,14 +10,14 @@ from scipy.optimize import minimize
 
 from scipy_cubic import arc
 
-from .. import results
-from ..report import DIRECTORY
+from ..report import publish
 from ..table import Table
 from .problems import BUILDERS
 
 NAMES = sorted(BUILDERS)
 SET_ASIDE = NAMES[2::3]
 _REPEATS, _SECONDS = 5, 1.0
+_QUICK = {"ftol": 1e-8, "check_curvature": False}
 
 
 def fastest(method, fun, **arguments):
@@ -45,6 +45,7 @@ def compare(name):
     method = arguments.pop("peer", default)
     their_time, peer, their_calls = fastest(method, **arguments)
     time, result, calls = fastest(arc, **arguments)
+    quick_time, quick, quick_calls = fastest(arc, options=_QUICK, **arguments)
     # With constraints a low value may be an infeasible one, so only the whole run counts.
     level = peer.fun + 1e-9 * abs(peer.fun)
     reach = time if "constraints" in arguments else next((t for t, f in calls if f <= level), None)
@@ -59,18 +60,25 @@ def compare(name):
         "lower by": float((peer.fun - result.fun) / max(abs(peer.fun), 1e-300)),
         "success": bool(result.success),
         "peer's success": bool(peer.success),
+        "quick": quick_time / their_time,
+        "quick calls": len(quick_calls) / len(their_calls),
+        "quick is higher by": float((quick.fun - result.fun) / max(abs(result.fun), 1.0)),
+        "quick success": bool(quick.success),
     }
 
 
 def summary(label, rows):
     means = {
         key: geometric_mean(row[key] for row in rows if row[key])
-        for key in ("reach", "whole", "calls of fun")
+        for key in ("reach", "whole", "calls of fun", "quick", "quick calls")
     }
     means["never reached"] = sum(not row["reach"] for row in rows)
-    return {"problems": label, **means, "worst whole": max(row["whole"] for row in rows)} | {
+    for key in "whole", "quick":
+        means[f"median {key}"] = median(row[key] for row in rows)
+        means[f"worst {key}"] = max(row[key] for row in rows)
+    return {"problems": label, **means} | {
         key: f"{sum(row[key] for row in rows)} of {len(rows)}"
-        for key in ("success", "peer's success")
+        for key in ("success", "quick success", "peer's success")
     }
 
 
@@ -88,12 +96,10 @@ def main(names):
         )
     ]
     tables += [Table(f"Each problem {label}", part) for label, part in parts.items()]
-    print(*(table.as_text() for table in tables), sep="\n")
-    if not names:
-        command = results.command(f"python -m {__package__}")
-        heading = f"Measured by ``{command}`` on {results.machine()}.\n"
-        text = "\n".join([heading, *(table.as_rst() for table in tables)])
-        (DIRECTORY / "everyday.rst").write_text(text, encoding="utf-8")
+    if names:
+        print(*(table.as_text() for table in tables), sep="\n")
+    else:
+        publish("everyday", tables)
 
 
 if __name__ == "__main__":
