@@ -73,7 +73,7 @@ class SumOfSquares:
     >>> t, y = np.arange(4.0), np.array([5.1, 2.9, 1.9, 1.1])
     >>> misfit = SumOfSquares(lambda p: p[0] * np.exp(-p[1] * t) - y)
     >>> minimize(misfit, [1, 1], method=arc).x.round(3).tolist()
-    [5.06, 0.513]
+    [5.06, 0.514]
     """
 
     def __init__(

@@ -289,3 +289,16 @@ def test_a_far_start_does_not_excuse_a_later_run_to_infinity(seed):
     turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(4, 4)))[0]
     functions = (lambda x: np.sum((turn[1:] @ x) ** 2) + np.arcsinh(turn[0] @ x),)
     assert not run(functions, 0, [1e8, 1.0, -2.0, 3.0], options={"maxfun": 5000}).success
+
+
+@pytest.mark.parametrize("rate", [12.0, 17.0, 40.0, 90.0])
+def test_a_well_between_a_plateau_and_a_wall(rate):
+    """A decay that is far too fast has no slope left, and one that is negative overflows."""
+    time = np.arange(0.0, 300, 10)
+
+    def fun(p):
+        with np.errstate(over="ignore"):
+            return np.sum((p[0] * np.exp(-p[1] * time) - np.exp(-0.1 * time)) ** 2)
+
+    result = minimize(fun, [2.0, rate], method=arc)
+    assert not result.success or result.fun < 1e-12

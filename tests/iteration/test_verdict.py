@@ -36,7 +36,7 @@ def state(halt=None, found=None, options=None, at=None, start=None, **fields):
     start = start or point(2.0, 5.0, 4.0, 0.0 if at.c.size else None)
     fields = {"nit": 7, "evidence": replace(CLEAN, **found or {})} | fields
     best = min(at, start, key=lambda each: each.f)
-    return State(read_options(options or {}, 2), start, at, start, best, halt=halt, **fields)
+    return State(read_options(options or {}, 2), start, start, at, start, best, halt=halt, **fields)
 
 
 SMALL, STALLED, SHORT_STEP = Halt.SMALL_GRADIENT, Halt.STALLED, Halt.SHORT_STEP

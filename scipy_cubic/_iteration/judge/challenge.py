@@ -25,7 +25,7 @@ _FARTHEST = 1e9
 # Up to this many variables, every axis is tried. With more, no line is begun once the challenge
 # has taken this share of the run's values, or this many if that is more.
 _FEW, _SHARE, _LEAST_VALUES = 8, 0.1, 3
-_BISECTIONS, _MOST_TRIALS = 6, 30
+_BISECTIONS, _MOST_TRIALS = 8, 30
 
 
 class _Side(NamedTuple):
@@ -222,7 +222,9 @@ class Challenge:
         """
         x, level, risen = rising[:3]
         for _ in range(_BISECTIONS if flat.level or level else 0):
-            trial, rise = self._trial((t := (level + risen) / 2) * direction)
+            # The two lengths may be a hundredfold apart, so their mean is the geometric one.
+            t = math.sqrt(level * risen) or risen / 2
+            trial, rise = self._trial(t * direction)
             if rise < 0:
                 return trial
             x, level, risen = (x, t, risen) if rise == 0 else (trial, level, t)
