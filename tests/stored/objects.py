@@ -1,6 +1,7 @@
 """One of each thing that users may have pickled.
 
-At a release, ``python -m tests.stored.objects tests/stored/version-N.pickle`` records them.
+At a release, ``python -m tests.stored.objects tests/stored/NAME.pickle`` records them. Use the
+oldest NumPy, since its pickles open in the newer ones.
 """
 
 import pickle
@@ -24,6 +25,7 @@ def make_objects():
         "terms": terms,
         "free": minimize(rosen, options={"history": True}, **arguments),
         "constrained": minimize(rosen, constraints=LinearConstraint(ones, ub=2), **arguments),
+        "squares": scipy_cubic.SumOfSquares(np.expm1, loss="huber"),
         "steps": [subproblem.solve(np.diag([-1.0, 2, 3]), ones, term) for term in terms],
         "point": diagnostics.check_point(rosen, ones, jac=rosen_der),
         "derivatives": diagnostics.check_derivatives(rosen, start, jac=rosen_der, hess=rosen_hess),

@@ -14,7 +14,7 @@ from scipy_cubic import subproblem
 from .objects import make_objects
 
 
-@pytest.fixture(scope="module", params=["version-1.pickle"])
+@pytest.fixture(scope="module", params=["version-1.pickle", "version-1-with-memory.pickle"])
 def stored(request):
     with Path(__file__).with_name(request.param).open("rb") as file:
         return pickle.load(file)
@@ -53,3 +53,8 @@ def test_reports(stored, fresh, name):
     assert type(stored[name]) is type(fresh[name])
     assert vars(stored[name]).keys() == vars(fresh[name]).keys()
     assert str(stored[name]).split()[:3] == str(fresh[name]).split()[:3]
+
+
+def test_a_sum_of_squares():
+    stored = pickle.loads(Path(__file__).with_name("version-1-with-memory.pickle").read_bytes())
+    assert stored["squares"](np.log([1.5, 4.0])) == pytest.approx(0.5**2 + 2 * 3 - 1)
