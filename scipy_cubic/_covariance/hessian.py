@@ -19,7 +19,7 @@ _WEAK, _WEAK_IF_ROUGH = 1e-2, 0.5
 # The largest relative error that a reliable variance may have.
 TOLERANCE = 0.01
 # Jaggedness is looked for within this many standard errors.
-_SPAN = 2.0
+_SPAN = 3.0
 # Empirical: on a jagged function, a relative error above this is worth wider steps.
 _ROUGH = 0.15
 _MOST_ROUNDS = 6
@@ -130,7 +130,9 @@ def measure(lagrangian: ActiveLagrangian, unit: float, noise: float) -> tuple[Cu
     curvature = _measured(lagrangian, unit, noise)
     if lagrangian.has_jac:
         return curvature, noise
-    if (band := 4 * _jaggedness(lagrangian, curvature, unit)) > 10 * noise:
+    band = 4 * _jaggedness(lagrangian, curvature, unit)
+    # The run's wide stencils may have overstated it. A line that shows none has missed the jumps.
+    if band > 10 * noise or noise / 1000 < band < noise / 10:
         curvature = _measured(lagrangian, unit, noise := band)
     for widening in (4, 16) if _SIGNAL * noise > unit else ():
         if curvature.doubt() < _ROUGH:

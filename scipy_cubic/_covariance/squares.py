@@ -41,6 +41,7 @@ class _Asimov(Values):
         self._objective, self._point, self._share = objective, point, share
         self._residuals = objective.user.residuals
         self.precision = objective.precision
+        # With a jac, the curvature is taken from the Jacobian, and otherwise from values.
         self.jac: Any = None
         self.far_afield = objective.user.far_afield  # type: ignore[method-assign]
 
@@ -68,9 +69,10 @@ def squares_covariance(
     noise: float,
     is_rough: bool,
 ) -> Covariance:
-    """Measure it. The residuals are differenced in vain if the sum `is_rough`."""
+    """Return the covariance at `point`. If the sum `is_rough`, its Jacobian is no guide."""
     covariance = _measured(problem, objective, point, status, noise, is_rough)
     secant, _ = objective.user.weights(point.residuals)
+    # An outlier is a residual that the loss gives less than half of a square's weight.
     if np.median(secant) >= 0.5:
         return covariance
     reason = "The loss takes most residuals for outliers. Raise f_scale, or check the model."

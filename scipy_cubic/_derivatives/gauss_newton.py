@@ -40,12 +40,15 @@ class GaussNewton(Source):
 
     def __init__(self, objective: SquaresObjective, options: Options, rng: Random) -> None:
         self._objective, self._rng = objective, rng
-        self._is_plain = options.quasi_newton
-        self.is_estimate = self._is_plain
+        # The classical methods' theory needs the true Hessian at every step.
+        self._may_estimate = options.quasi_newton
+        self.is_estimate = self._may_estimate
         self._second: LagrangianHessian | None = None
         self._measured: tuple[Array, Hessian] | None = None
         self._steps = self._slow_steps = 0
-        self._is_near, self._stretch = False, 1.0
+        # Whether the last step gained little of f, so that the residuals are near their last size.
+        self._is_near = False
+        self._stretch = 1.0
         self._columns, self._size = np.zeros(objective.n), 0.0
 
     def at(self, point: Point) -> Hessian:
@@ -64,7 +67,7 @@ class GaussNewton(Source):
 
         No unit exceeds the reach, or a variable with a tiny column would leap onto a plateau.
         """
-        if not self._is_plain:
+        if not self._may_estimate:
             return None
         terms, reach = self._objective.terms(point), self._objective.scale.reach(point.x)
         self._columns = np.maximum(self._columns, column_lengths(terms.jacobian))
@@ -93,7 +96,7 @@ class GaussNewton(Source):
             self._slow_steps = (self._slow_steps + 1) * is_slow
         if old.f - new.f > math.sqrt(EPS) * old.f and not new.optimality < old.optimality / 10:
             self._measured = None  # With a true Hessian, the step would have done better.
-        self.is_estimate = self._is_plain and not self._is_measured(new.x)
+        self.is_estimate = self._may_estimate and not self._is_measured(new.x)
 
     def sharpen(self) -> bool:
         was_estimate, self.is_estimate = self.is_estimate, False
@@ -120,7 +123,7 @@ class GaussNewton(Source):
 
     def _measure(self, terms: Terms) -> Hessian:
         objective, n = self._objective, terms.x.size
-        most = ALWAYS_AFFORDABLE + 2 * self._steps if self._is_plain else n
+        most = ALWAYS_AFFORDABLE + 2 * self._steps if self._may_estimate else n
         differences, is_dense = objective.differences, isinstance(terms.jacobian, np.ndarray)
         if differences and is_dense and 0 < differences.axes.size <= most:
             return self._from_values(terms)

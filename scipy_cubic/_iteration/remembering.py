@@ -37,16 +37,15 @@ def remember(run: Run) -> Memory:
     )
 
 
-def recall(run: Run, memory: Memory) -> None:
+def recall(run: Run, memory: Memory, *, is_near: bool) -> None:
     """Hand on all but the curvature, which the source of Hessians is made with.
 
     Patterns are tested whenever they are used, and no noise level is taken on trust. The scale and
-    the intervals serve the steps alone: `refine.own_scale` replaces them before any verdict.
+    the intervals are taken only if the start `is_near` the earlier answer. They serve the steps
+    alone: `refine.own_scale` replaces them before any verdict.
     """
     scale = run.objective.scale
-    scale.inherit(
-        memory.sizes, memory.scale if run.options.warm_start.is_near(run.problem.x0) else None
-    )
+    scale.inherit(memory.sizes, memory.scale if is_near else None)
     run.second_order.planner.suggested = memory.hessian_pattern
     hints = memory.intervals, memory.jacobian_patterns
     for each, intervals, pattern in zip(run.functions.calibration.functions, *hints, strict=False):

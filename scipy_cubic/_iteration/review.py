@@ -71,10 +71,7 @@ def _examine(run: Run, stage: Stage) -> Conclusion | Point:
         return finding
     if state.halt is Halt.SLOW and _may_be_jagged(run, False):
         return Conclusion.JAGGED
-    is_quick = run.options.is_quick and state.halt in _OFFERS
-    has_changed = is_quick and refine.central_differences(run, stage)
-    is_enough = is_quick and first_order_test(run.case()) is Stationary.LEVEL
-    if not is_enough and (has_changed or _improve_derivatives(run, stage)):
+    if _improve_derivatives(run, stage):
         return Conclusion.RESUME
     judgement = _ask_judge(run, stage)
     if judgement.stationary is None:
@@ -124,26 +121,41 @@ def _seek_kink(run: Run, stage: Stage) -> Conclusion | None:
 
 
 def _improve_derivatives(run: Run, stage: Stage) -> bool:
-    """Get the best derivatives that can be had. Return whether more steps should come first."""
+    """Get derivatives as good as the judge needs. Return whether more steps should come first."""
     state = run.state
+    if run.options.is_quick and state.halt in _OFFERS:
+        has_changed = refine.central_differences(run, stage)
+        if (is_level := _is_level(run)) or has_changed:
+            return not is_level
     is_stale = run.objective.scale.is_stale(state.point.x)
     has_changed = refine.differences(run, stage) or (is_stale and refine.scale(run, stage))
     has_changed |= state.halt is Halt.STALLED and refine.row_noise(run, stage)
-    is_stationary = state.has_small_gradient
-    if not is_stationary and (has_changed or state.halt is Halt.SMALL_GRADIENT):
+    if state.has_small_gradient:
+        return _improve_hessian(run, stage, is_stationary=True)
+    if has_changed or state.halt is Halt.SMALL_GRADIENT:
         return True  # The gradient is a new one, or is not small enough once its error counts.
-    if not is_stationary and state.halt in PAUSES:
+    if state.halt in PAUSES:
         if not state.evidence.is_scale_checked and probes.slope(run) is Slope.TOO_FAR:
             refine.scale(run, stage)
         return True
-    if not is_stationary and state.halt is Halt.IDLE and not state.has_differences:
+    if state.halt is Halt.IDLE and not state.has_differences:
         # Idle steps may be cheap ones, so the Hessian is not paid for until the gradient is small.
-        if not first_order_test(run.case()):
-            refine.rounding(run)
-        if not (is_stationary := bool(first_order_test(run.case()))):
-            return True
-    if run.options.ftol and not is_stationary:
-        is_stationary = first_order_test(run.case()) is Stationary.LEVEL
+        return not _is_within_rounding(run) or _improve_hessian(run, stage, is_stationary=True)
+    return _improve_hessian(run, stage, is_stationary=_is_level(run))
+
+
+def _is_level(run: Run) -> bool:
+    return bool(run.options.ftol) and first_order_test(run.case()) is Stationary.LEVEL
+
+
+def _is_within_rounding(run: Run) -> bool:
+    if not first_order_test(run.case()):
+        refine.rounding(run)
+    return bool(first_order_test(run.case()))
+
+
+def _improve_hessian(run: Run, stage: Stage, *, is_stationary: bool) -> bool:
+    """At a stationary point it serves only the check of curvature. Elsewhere it gives new steps."""
     needs_hessian = run.options.check_curvature or not is_stationary
     has_steps = needs_hessian and refine.hessian(run, stage) and not is_stationary
     if has_steps:

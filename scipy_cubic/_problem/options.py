@@ -250,11 +250,7 @@ def read_options(given: dict[str, Any], n: int, unused: Collection[str] = ()) ->
         if (steps := getattr(options, name)) is not None and steps.shape not in ((), (1,), (n,)):
             raise ValueError(f"{name} has shape {steps.shape}; a scalar or ({n},) is needed.")
     if options.warm_start is not None:
-        options.warm_start = warm = WarmStart(options.warm_start, n)
-        options.memory = warm.memory
-        options.initial_weight = options.initial_weight or warm.weight
-        if options.initial_multipliers is None:
-            options.initial_multipliers = warm.multipliers
+        _take_hints(options, WarmStart(options.warm_start, n))
     # These options refer to the user's own norm, so the run must not rescale the steps.
     in_norm = options.metric, options.preconditioner, options.initial_trust_radius
     options.may_rescale = options.max_trust_radius == math.inf and all(
@@ -266,3 +262,11 @@ def read_options(given: dict[str, Any], n: int, unused: Collection[str] = ()) ->
             f"max_trust_radius, which is {options.max_trust_radius:g}."
         )
     return options
+
+
+def _take_hints(options: Options, warm: WarmStart) -> None:
+    """Fill in the options that a warm start stands for, unless the user has given them."""
+    options.warm_start, options.memory = warm, warm.memory
+    options.initial_weight = options.initial_weight or warm.weight
+    if options.initial_multipliers is None:
+        options.initial_multipliers = warm.multipliers

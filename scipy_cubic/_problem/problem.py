@@ -16,7 +16,7 @@ from .calls import Callback, Caller, UserFunction, read_callback
 from .constraints import Constraints, read_constraints
 from .functions import UserObjective
 from .kept_rows import ConfinedObjective, KeptRows
-from .options import SCHEMES, Options, read_options, refuse_large_covariance
+from .options import SCHEMES, Options, Statistic, read_options, refuse_large_covariance
 from .projection import Projection
 from .residuals import UserSquares, as_rows
 from .squares import SumOfSquares
@@ -101,13 +101,7 @@ def read_problem(
         kind = UserObjective if rows is None else ConfinedObjective
         objective = kind(fun, jac, args, x.size, caller, options)
     if options.covariance:
-        is_sum = isinstance(objective, UserSquares)
-        refuse_large_covariance(x.size, is_sum or objective.jac is not None)
-        if options.covariance.observations == 0 and not is_sum:
-            raise ValueError(
-                "covariance is 'rss', which needs a SumOfSquares for fun. For any other function, "
-                "give ('rss', number of observations)."
-            )
+        _check_covariance(options.covariance, objective, x.size)
     is_confined = rows is not None and any(block.is_kept.any() for block in rows.blocks)
     if rows is not None and is_confined and isinstance(objective, ConfinedObjective):
         objective.kept = KeptRows(rows, box)
@@ -132,6 +126,16 @@ def read_problem(
         # A method sets the projection later, so the answer has to wait until the run asks.
         adapter.may_probe_objective = lambda: problem.kept is None and problem.projection is None
     return problem
+
+
+def _check_covariance(statistic: Statistic, objective: UserObjective, n: int) -> None:
+    is_sum = isinstance(objective, UserSquares)
+    refuse_large_covariance(n, is_sum or objective.jac is not None)
+    if statistic.observations == 0 and not is_sum:
+        raise ValueError(
+            "covariance is 'rss', which needs a SumOfSquares for fun. For any other function, "
+            "give ('rss', number of observations)."
+        )
 
 
 def _read_hess(hess: Any, args: tuple, objective: UserObjective, caller: Caller) -> Any:

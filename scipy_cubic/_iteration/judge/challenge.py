@@ -109,7 +109,7 @@ class Challenge:
 
     def _lines(self, is_by_ftol: bool) -> Iterator[tuple[Array, bool]]:
         """Yield directions, the likeliest first, and whether their opposites are as likely."""
-        model, x, box = self._model, self._point.x, self._case.objective.box
+        model, x = self._model, self._point.x
         slopes, travel = self._point.residual * self._reach, x - self._case.start.x
         generic = _FIRST * self._scale * generic_direction(x.size)
         lines = [-slopes / (largest(slopes) or 1.0) * self._reach, travel]
@@ -126,6 +126,11 @@ class Challenge:
             model.newton_step()  # The worst entry's error may have excused others' real slopes.
         if model.newton.s is not None and not is_by_ftol:
             yield model.newton.s, False
+        yield from self._sampled_lines(slopes, generic)
+
+    def _sampled_lines(self, slopes: Array, generic: Array) -> Iterator[tuple[Array, bool]]:
+        """Yield each axis or, of many variables, the most suspect one and a `generic` line."""
+        x, box = self._point.x, self._case.objective.box
         # A slope that the rows leave unbalanced is suspect, however small its units make it.
         unbalanced = np.abs(self._point.residual) / (
             np.abs(self._point.g) + np.abs(self._point.residual) + TINY
