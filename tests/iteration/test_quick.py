@@ -74,3 +74,17 @@ def test_a_variable_in_huge_units_that_starts_at_zero(rows):
 def test_a_start_on_a_maximum_is_left():
     result = minimize(lambda x: np.cos(x).sum(), [0, 0], method=arc, options=QUICK)
     assert result.success and result.fun < 2 - 1
+
+
+@pytest.mark.parametrize("units", [1.0, 1e5])
+@pytest.mark.parametrize("has_jac", [False, True])
+def test_starts_that_stand_for_zero(has_jac, units):
+    target = units * np.array([1.0, -2.0, 3.0, 0.5])
+    result = minimize(
+        lambda x: 1e3 + np.sum((x - target) ** 2) / units**2,
+        [1e-16, target[1], 1e-16, target[3]],
+        jac=(lambda x: 2 * (x - target) / units**2) if has_jac else None,
+        method=arc,
+        options=QUICK,
+    )
+    assert result.success and result.fun <= 1e3 * (1 + 100 * QUICK["ftol"])

@@ -150,7 +150,9 @@ class Challenge:
         """Return the way down the axis whose slope the run has lowered least, in any units."""
         residual, point = self._point.residual, self._point
         left = np.abs(residual) / (np.abs(point.g) + np.abs(self._case.start.g) + TINY)
-        return -np.sign(residual) * (np.arange(left.size) == left.argmax())
+        # Of several that it has not lowered at all, as at the start, the steepest is taken.
+        falls = np.abs(residual) * np.maximum(self._reach, 1.0) * (left >= left.max() / 2)
+        return -np.sign(residual) * (np.arange(left.size) == falls.argmax())
 
     def _along(self, direction: Array, is_two_sided: bool) -> Array | None:
         if not 0 < (size := largest(direction / self._scale)) < math.inf:

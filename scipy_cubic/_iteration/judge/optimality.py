@@ -19,6 +19,8 @@ _MOST_TERMS = 1e2
 # With ftol, a straight fall at the residual's slope may gain this many times ftol within the
 # variables' reach. Any curvature makes the true gain less, and usually a million times less.
 _STRAIGHT_FALL = 100.0
+# Empirical: a slope has not been lowered if this share of it is left.
+_UNSOLVED = 0.01
 
 
 def stationarity(case: Case, model: LocalModel) -> Stationary | None:
@@ -47,20 +49,23 @@ def first_order_test(case: Case) -> Stationary | None:
     functions = case.program or case.objective
     if options.forgone(point.f) and not functions.calibration.is_coarse:
         errors = functions.gradient_error(point) + case.accuracy.entries
-        if is_level(case.objective, point, options, errors):
+        if is_level(case.objective, case.start, point, options, errors):
             return Stationary.LEVEL
     is_zero = (np.abs(point.residual) <= _allowance(case)).all()
     return Stationary.WITHIN_ERRORS if is_zero else None
 
 
 def is_level(
-    objective: Function, point: Point, options: Options, errors: Array | float = 0.0
+    objective: Function, start: Point, point: Point, options: Options, errors: Array | float = 0.0
 ) -> bool:
     """Tell whether the residual, with these `errors`, is too small to matter beside ftol.
 
     This needs no Hessian. So it also holds along a valley that a quasi-Newton model has missed.
     """
     lengths = objective.scale.cautious_reach(point.x)
+    # A start of 1e-16 may stand for zero. So a tiny reach counts only if moves within it have
+    # lowered the slope.
+    lengths = np.maximum(lengths, np.abs(point.residual) > _UNSOLVED * np.abs(start.g))
     if objective.box is not None:
         lengths = np.minimum(lengths, objective.box.behind(point.x, point.residual))
     fall = norm((np.abs(point.residual) + errors) * lengths)
@@ -79,7 +84,7 @@ def is_promising(case: Case, step: Array | None, has_settled: bool) -> bool:
     point, options = case.point, case.options
     is_true = has_settled and not case.second_order.source.has_estimates
     if abs(dot(point.residual, step)) / 2 < options.forgone(point.f) and (
-        is_true or is_level(case.objective, point, options)
+        is_true or is_level(case.objective, case.start, point, options)
     ):
         return True
     return largest(step / case.objective.scale.size(point.x)) <= case.accuracy.xtol

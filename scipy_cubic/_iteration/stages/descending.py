@@ -185,7 +185,7 @@ class Descending(Stage):
             return True
         slope = norm(point.residual * self.objective.scale.reach(point.x))
         is_borne_out = slope * slope * _SOFTER <= 2 * self._softest * options.forgone(point.f)
-        return is_borne_out and is_level(self.objective, point, options)
+        return is_borne_out and is_level(self.objective, self.state.origin, point, options)
 
     def _is_within_known_errors(self, point: Point, step: Step) -> bool:
         """Tell whether the step follows the gradient's known errors rather than the gradient."""
