@@ -134,6 +134,26 @@ def test_a_singular_minimum_beside_a_loose_row_is_a_success(given, method):
     assert result.fun < 1e-12
 
 
+@pytest.mark.parametrize("origin", [1e3, 5e3, 1e4])
+def test_an_inflection_on_a_small_circle_far_from_the_origin_is_passed(origin):
+    functions = (
+        lambda x: (x[1] - origin) ** 3,
+        lambda x: np.array([0, 3 * (x[1] - origin) ** 2]),
+        lambda x: np.diag([0, 6 * (x[1] - origin)]),
+    )
+    circle = NonlinearConstraint(
+        lambda x: np.sum((x - origin) ** 2),
+        1,
+        1,
+        jac=lambda x: 2 * (x - origin),
+        hess=lambda x, v: 2 * v[0] * np.eye(2),
+    )
+    result = run(functions, 2, [origin + 1, origin], constraints=circle)
+    assert result.success
+    # The row is met to 1e-10 of x at worst, and the slope of fun across it is 3.
+    assert result.fun == pytest.approx(-1, abs=1e-9 * origin)
+
+
 @FIRST_ORDER
 def test_a_row_that_restates_another_leaves_the_multipliers_bounded(given):
     target = np.array([2.0, -1.0, 2.0])

@@ -11,7 +11,7 @@ from ..._linalg.forms import Hessian, explicit
 from ..._linalg.vectors import Array, all_finite, dot, largest, norm
 from ..._problem.box import beyond
 from ..constrained.quadratic import QuadraticModel
-from .case import FEASIBLE, LOCAL, Case
+from .case import ACCEPTABLE, FEASIBLE, LOCAL, Case
 from .model import LocalModel, Newton
 
 # In a large problem each change of the active limits costs a factorization, so few are allowed.
@@ -89,7 +89,11 @@ class FeasibleSet:
         return None if solution is None else (solution.u * model.scale, solution.sides != 0)
 
     def moved(self, s: Array, is_held: Array) -> Array | None:
-        """Put ``x + s`` back on the rows by Gauss-Newton steps, all with the Jacobian at x."""
+        """Put ``x + s`` back on the rows by Gauss-Newton steps, all with the Jacobian at x.
+
+        Far from the origin, even a move that is local beside x may be too long for the rows'
+        curvature. It is then shortened, or else no point at all would be tried.
+        """
         model, point, constraints = self.model, self._point, self._program.constraints
         lower, upper = (np.where(is_held, 0.0, each) for each in (model.lower, model.upper))
         m, misfit, previous = point.c.size, np.zeros(lower.size), math.inf
@@ -108,9 +112,10 @@ class FeasibleSet:
             if (worst := excess.max(initial=0.0)) <= 0:
                 return x
             if worst > previous / 2:
-                return None
+                break
             misfit[:m], previous = changes - model.rows @ (found[0] / model.scale), worst
-        return None
+        is_local = ACCEPTABLE < largest(s / self._program.scale(point.x)) < 2 * LOCAL
+        return self.moved(s / 10, is_held) if is_local else None
 
 
 class KktModel(LocalModel):
