@@ -5,7 +5,7 @@ Asimov data. So its covariance is that of `curve_fit`, and is measured and check
 """
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -70,7 +70,12 @@ def squares_covariance(
     is_rough: bool,
 ) -> Covariance:
     """Return the covariance at `point`. If the sum `is_rough`, its Jacobian is no guide."""
-    covariance = _measured(problem, objective, point, status, noise, is_rough)
+    options = copy.copy(problem.options)
+    options.covariance, share = _statistic(options.covariance, objective.user, point)
+    asimov: Any = _Asimov(objective, point, share)
+    problem = replace(problem, objective=asimov, hess=None, hessp=None, options=options)
+    measure = partial(estimate_covariance, problem, point, status, objective.scale(point.x), noise)
+    covariance = _by_jacobian_or_values(measure, asimov, objective, point, is_rough)
     secant, _ = objective.user.weights(point.residuals)
     # An outlier is a residual that the loss gives less than half of a square's weight.
     if np.median(secant) >= 0.5:
@@ -79,19 +84,13 @@ def squares_covariance(
     return replace(covariance, reasons=(*covariance.reasons, reason))
 
 
-def _measured(
-    problem: Problem,
+def _by_jacobian_or_values(
+    measure: Callable[..., Covariance],
+    asimov: _Asimov,
     objective: SumObjective,
     point: Point,
-    status: int,
-    noise: float,
     is_rough: bool,
 ) -> Covariance:
-    options = copy.copy(problem.options)
-    options.covariance, share = _statistic(options.covariance, objective.user, point)
-    asimov: Any = _Asimov(objective, point, share)
-    problem = replace(problem, objective=asimov, hess=None, hessp=None, options=options)
-    measure = partial(estimate_covariance, problem, point, status, objective.scale(point.x), noise)
     if not isinstance(objective, SquaresObjective):
         return measure()
     # Values follow a rough function from afar, which no Jacobian does. But they take n² calls.

@@ -54,12 +54,12 @@ class Program:
             Sampled(block, Noise(None if block.fun else 0.0), self.scale, self.box, self.n)
             for block in self.constraints.blocks
         ]
-        self.has_jac = objective.has_jac or any(block.jac for block in self.constraints.blocks)
+        self._has_given_jac = any(block.jac for block in self.constraints.blocks)
+        self.has_jac = objective.has_jac or self._has_given_jac
         self.calibration = Calibration(
             self.scale, [*objective.calibration.functions, *self.sampled]
         )
         self.forces = Transposer()
-        self._has_given_jac = any(block.jac for block in self.constraints.blocks)
         self._derivatives = [each.derivative for each in self.sampled if each.derivative]
         self._functions = [each.function for each in self.calibration.functions]
 

@@ -55,12 +55,12 @@ def is_kink_slight(run: Run) -> bool:
 
 def is_noise_faint(run: Run) -> bool:
     """Tell whether the noise is nothing beside the rise of f on both sides of x."""
-    point, objective, rise = run.state.point, run.objective, 0.0
+    point, objective = run.state.point, run.objective
     s = _WIDE * objective.scale.size(point.x) * generic_direction(point.x.size)
     s *= min(1.0, run.state.longest_step / norm(s))
     with objective.values.far_afield():
         rises = [objective.step_from(point, each).f - point.f for each in (s, -s)]
-        rise = min(filter(None, rises), default=0.0)
+    rise = min(filter(None, rises), default=0.0)
     return found("faint noise", run.state.noise < _FAINT * rise < math.inf)
 
 
