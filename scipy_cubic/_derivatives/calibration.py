@@ -12,6 +12,9 @@ from .point import Point
 from .sampled import ALWAYS_AFFORDABLE, Sampled
 from .scale import ORDINARY, Scale
 
+# Empirical: where f is this many times what it is at the start and at the end, its scale differs.
+_EXCURSION = 1e8
+
 
 class Calibration:
     """Keeps the `scale` and each of the `functions` true near the current point.
@@ -27,6 +30,7 @@ class Calibration:
         )
         self._derivatives = [each.derivative for each in functions if each.derivative]
         self._surveyed_at: Array | None = None
+        self._surveyed_size = 0.0
 
     @property
     def differences(self) -> list[Differences]:
@@ -104,7 +108,7 @@ class Calibration:
             and (self.differences or (np.abs(x - known) <= 0.1 * scale(x)).all())
         ):
             return False
-        self._surveyed_at, ceiling = x, np.maximum(np.abs(x), 1.0)
+        self._surveyed_at, self._surveyed_size = x, abs(point.f)
         for each in self.functions:  # A survey would take unknown noise for a tiny scale.
             if not each.differences:
                 each.measure_noise(point, WIDE * (largest(x) <= ORDINARY))
@@ -117,7 +121,7 @@ class Calibration:
         sloped = np.where(
             np.isnan(lengths[0]), np.maximum(np.fmin.reduce(sloped), np.abs(x)), sloped[0]
         )
-        units = np.fmin(np.fmin(sloped, np.fmin.reduce(curved)), ceiling)
+        units = np.fmin(np.fmin(sloped, np.fmin.reduce(curved)), scale.ceiling(x))
         # Even a parabola is no guide far beyond the distance over which it changes by its size.
         lengths = np.minimum(np.fmin.reduce(lengths), 100 * units)
         is_seen = lengths > 0
@@ -153,10 +157,21 @@ class Calibration:
             objective.conjugate(point, hessian)
         return True
 
+    def survey_anew(self) -> None:
+        self._surveyed_at = None
+        for each in self.differences:
+            each.start_afresh()
+
+    def is_from_elsewhere(self, point: Point) -> bool:
+        """Tell whether the last survey was another run's, or was made on a far excursion."""
+        start = self.functions[0].start or point
+        has_returned = self._surveyed_size > _EXCURSION * (abs(start.f) + abs(point.f))
+        return self._scale.is_inherited or has_returned
+
     def forget(self) -> None:
         """Drop the scale and the intervals, which a jump or a kink beside a survey may have set."""
         self._scale.forget()
-        self._surveyed_at = None
+        self._surveyed_at, self._surveyed_size = None, 0.0
         for each in self.differences:
             each.start_afresh()
 

@@ -118,9 +118,19 @@ class Scale:
             return bool(is_small.any())
         return largest(g * is_small) > 3 * largest(g * ~is_small)
 
+    def ceiling(self, x: Array) -> Array:
+        """Return how far a survey may move each variable, and so the most that its scale can be."""
+        return np.maximum(np.abs(x), np.maximum(self._start, 1.0))
+
     def is_stale(self, x: Array) -> bool:
         """Tell whether a variable has shrunk far below the scale that it had at the last survey."""
-        return largest(self.reach(x) / np.maximum(np.abs(x), 1.0)) > ORDINARY
+        return largest(self.reach(x) / self.ceiling(x)) > ORDINARY
+
+    def lengthen(self, x: Array, lengths: Array) -> None:
+        """Take `lengths` for the least sizes of variables whose units have proved huge."""
+        units = np.maximum(self.reach(x), lengths)
+        self._start, self._floor = np.maximum([self._start, self._floor], lengths)
+        self.take_units(units)
 
     def forget(self) -> None:
         """Go back to the guess from the start."""
@@ -165,7 +175,7 @@ class Scale:
         self._share = lengths / np.maximum(np.abs(x), lengths)
         if self.units is None:
             is_odd = _spread(units) > ORDINARY
-            is_odd |= largest(np.maximum(np.abs(x), 1.0) / units) > ORDINARY
+            is_odd |= largest(self.ceiling(x) / units) > ORDINARY
         else:
             is_odd = _spread(units / self.units) > ORDINARY
         if is_odd:

@@ -109,7 +109,7 @@ class Surveyor:
         # The survey is exacting if its intervals will be used to difference the function.
         self._is_exacting = lines.function.scheme is not None
         self._guess = guess[:, None]
-        self._ceiling = lines.ceiling[:, None]
+        self._ceiling = np.maximum(lines.ceiling, guess)[:, None]
         self._magnitude = lines.extent(np.abs(lines.x))[:, None]
         self._shortest = lines.extent(np.spacing(np.abs(lines.x)) + 1e-300) * 16
         # The shortest distance, in any round so far, at which a line was seen to leave its
@@ -125,7 +125,7 @@ class Surveyor:
         share = np.fmin(np.fmax.reduce(self._noise / self._size, initial=0.0), 1e-5)
         usual = 3 * max(share, self._precision / 4) ** (1 / 3) * self._guess[:, 0]
         intervals = usual if intervals is None else intervals
-        longest = longest_intervals(lines)
+        longest = longest_intervals(lines, self._ceiling[:, 0])
         intervals = np.minimum(np.maximum(intervals, self._shortest), longest)
         which = np.arange(lines.count)
         survey, wanted = self._round(which, intervals)
@@ -250,8 +250,8 @@ class Surveyor:
         return survey, wanted[:, 0]
 
 
-def longest_intervals(lines: Lines) -> Array:
-    return np.minimum(lines.ceiling / 4, lines.room.max(axis=0) / (2 * WIDER))
+def longest_intervals(lines: Lines, ceiling: Array) -> Array:
+    return np.minimum(ceiling / 4, lines.room.max(axis=0) / (2 * WIDER))
 
 
 def _distances(intervals: Array, terms: Array, size: Array) -> tuple[Array, Array]:
@@ -286,7 +286,7 @@ def conjugated(
     nearly conjugate, or if its least eigenvalue is well above its error.
     """
     misfits = survey.misfits[:, 0]
-    is_longest = survey.intervals > 0.3 * longest_intervals(lines)
+    is_longest = survey.intervals > 0.3 * longest_intervals(lines, lines.ceiling)
     room = lines.room.min(axis=0) / survey.intervals
     # Mixing two lines that lie beside bounds would leave no room on either side.
     may_turn = (room >= _LEAST_ROOM) | (

@@ -16,8 +16,8 @@ from .state import Evidence, Shape
 
 
 def own_scale(run: Run, stage: Stage) -> bool:
-    """Replace a scale and intervals that came from an earlier run, and keep the curvature."""
-    if run.is_rough or not run.objective.scale.is_inherited:
+    """Replace a scale and intervals that were found elsewhere, and keep the curvature."""
+    if run.is_rough or not run.functions.calibration.is_from_elsewhere(run.state.point):
         return False
     run.source.memory = run.source.remember() or run.source.memory
     run.functions.calibration.forget()
@@ -127,6 +127,16 @@ def scale(run: Run, stage: Stage) -> bool:
         return False
     state.evidence.is_scale_checked = True
     if has_changed := found("new scale", run.functions.calibration.survey(state.point)):
+        run.errors.forget()
+        _recalibrate(run, stage)
+    return has_changed
+
+
+def huge_units(run: Run, stage: Stage) -> bool:
+    """Lengthen the scale of variables that matter only far beyond it."""
+    if has_changed := found("huge units", (lengths := probes.huge_units(run)).any()):
+        run.objective.scale.lengthen(run.state.point.x, lengths)
+        run.functions.calibration.survey_anew()
         run.errors.forget()
         _recalibrate(run, stage)
     return has_changed

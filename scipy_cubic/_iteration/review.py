@@ -221,6 +221,8 @@ def _follow(run: Run, stage: Stage, judgement: Judgement) -> Conclusion | Point:
 def _audit_inputs(run: Run, stage: Stage) -> bool:
     """Test what the judge took on trust: jac, the scale and smoothness. Tell if one was mended."""
     state = run.state
+    if run.options.check_curvature and run.options.gtol is None and refine.huge_units(run, stage):
+        return True
     slope = probes.slope(run) if state.has_jac else None
     if slope is Slope.TOO_FAR and run.options.gtol is None and refine.scale(run, stage):
         return True
