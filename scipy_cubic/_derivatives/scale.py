@@ -158,7 +158,8 @@ class Scale:
 
     def _reach_for(self, lengths: Array) -> Array:
         if self.units is not None:
-            return self.units * np.maximum(lengths / self._floor, 1.0)
+            # The units grow with x as the scale does, but only once that has caught up with them.
+            return self.units * np.maximum(lengths / np.maximum(self._floor, self.units), 1.0)
         floor: Array | float = min(largest(lengths), 1.0)
         if self._box is not None:
             floor = np.minimum(floor, self._box.upper - self._box.lower)
@@ -177,7 +178,7 @@ class Scale:
             is_odd = _spread(units) > ORDINARY
             is_odd |= largest(self.ceiling(x) / units) > ORDINARY
         else:
-            is_odd = _spread(units / self.units) > ORDINARY
+            is_odd = _spread(np.append(units / self.units, 1.0)) > ORDINARY
         if is_odd:
             self.take_units(units)
         return is_odd or largest(np.log(ratios)) > np.log(ORDINARY) / 2

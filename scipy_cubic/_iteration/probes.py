@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._derivatives.merit import Lagrangian
 from .._derivatives.noise import sample_segment
 from .._derivatives.objective import Function
 from .._derivatives.point import Point
@@ -151,11 +150,24 @@ def has_crossed_kink(run: Run) -> bool:
     """
     if run.program is None:
         return not run.state.noise_level and shape(run) is Shape.KINK
-    lagrangian, new = run.lagrangian(run.state.point)
-    assert isinstance(lagrangian, Lagrangian)
-    old = lagrangian.point(run.state.previous)
-    has_turned = lagrangian.differentiate(old) and _turns_abruptly(lagrangian, old, new)
-    return found("crossed a kink", has_turned)
+    old, (lagrangian, new) = run.state.previous, run.lagrangian(run.state.point)
+    # Values alone decide, since the mismatch may be the fault of the gradients.
+    segment = sample_segment(lagrangian.values.at_each, old.x, new.x, lagrangian.box)
+    turn = abs(dot(new.g - old.g - run.state.point.y @ old.jacobian, new.x - old.x))
+    is_kink = segment.is_jagged(turn / 4) and segment.deviation > 3 * lagrangian.noise(new.f)
+    return found("crossed a kink", is_kink)
+
+
+def is_step_long_beside_a_bound(run: Run) -> bool:
+    """Tell whether the last step was longer than some variable, and than its gap to a bound.
+
+    On such a step the slope of x log(x) turns as abruptly as at a kink.
+    """
+    box, old, new = run.objective.box, run.state.previous.x, run.state.point.x
+    if box is None:
+        return False
+    gaps = np.minimum(box.behind(old, new - old), box.behind(new, old - new))
+    return bool((np.maximum(gaps, np.minimum(np.abs(old), np.abs(new))) < np.abs(new - old)).any())
 
 
 def _size_of_f(run: Run) -> float:
@@ -203,28 +215,6 @@ def _shape_of(function: Function, point: Point, variation: float, least: float) 
     if growth >= (11.0 if bends and bends[-1] < 1e-3 * variation else 6.0):
         return Shape.SMOOTH
     return Shape.KINK if growth >= 2 else Shape.JUMP
-
-
-def _turns_abruptly(function: Function, old: Point, new: Point) -> bool:
-    """Tell whether the slope turned abruptly within a short step, from two values along it.
-
-    On a smooth function they lie on the cubic that matches the values and slopes at both ends.
-    """
-    s = new.x - old.x
-    if (box := function.box) is not None:
-        # The slope of x log(x) also turns abruptly, on a move that is long beside x itself.
-        gaps = np.minimum(box.behind(old.x, s), box.behind(new.x, -s))
-        if (np.maximum(gaps, np.minimum(np.abs(old.x), np.abs(new.x))) < np.abs(s)).any():
-            return False
-    rise = new.f - old.f
-    first = dot(old.g, s)
-    last = dot(new.g, s)
-    doubt = 10 * function.noise(new.f) + 10 * function.gradient_precision * (abs(first) + abs(last))
-    for t in 0.3, 0.7:
-        cubic = t * (rise + (1 - t) * ((1 - t) * (first - rise) - t * (last - rise)))
-        if abs(function.step_from(old, t * s).f - old.f - cubic) > abs(last - first) / 50 + doubt:
-            return True
-    return False
 
 
 def _inner_direction(function: Function, x: Array, lengths: Array) -> Array:

@@ -134,7 +134,8 @@ def scale(run: Run, stage: Stage) -> bool:
 
 def huge_units(run: Run, stage: Stage) -> bool:
     """Lengthen the scale of variables that matter only far beyond it."""
-    if has_changed := found("huge units", (lengths := probes.huge_units(run)).any()):
+    lengths = probes.huge_units(run)
+    if has_changed := found("huge units", bool(lengths.any())):
         run.objective.scale.lengthen(run.state.point.x, lengths)
         run.functions.calibration.survey_anew()
         run.errors.forget()

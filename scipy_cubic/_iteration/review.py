@@ -107,10 +107,12 @@ def _seek_kink(run: Run, stage: Stage) -> Conclusion | None:
             return Conclusion.FINAL
         has_news = run.errors.is_due(state.nit) and refine.errors(run, stage)
         is_open = bool(run.filterings) and run.errors.is_jagged()
-        if has_news and not is_open:
+        if (has_news and not is_open) or (run.program and probes.is_step_long_beside_a_bound(run)):
             return Conclusion.RESUME
         if probes.has_crossed_kink(run):
             return Conclusion.KINK
+        if run.program and state.has_differences:
+            return None  # Then the differences themselves are likely to be at fault.
         return Conclusion.JAGGED if is_open else Conclusion.RESUME
     if stage.kind is Kind.NONSMOOTH:
         width = _KINK_WIDTH * state.has_differences
@@ -135,7 +137,9 @@ def _improve_derivatives(run: Run, stage: Stage) -> bool:
     if has_changed or state.halt is Halt.SMALL_GRADIENT:
         return True  # The gradient is a new one, or is not small enough once its error counts.
     if state.halt in PAUSES:
-        if not state.evidence.is_scale_checked and probes.slope(run) is Slope.TOO_FAR:
+        if run.program or (
+            not state.evidence.is_scale_checked and probes.slope(run) is Slope.TOO_FAR
+        ):
             refine.scale(run, stage)
         return True
     if state.halt is Halt.IDLE and not state.has_differences:
@@ -226,9 +230,9 @@ def _audit_inputs(run: Run, stage: Stage) -> bool:
     slope = probes.slope(run) if state.has_jac else None
     if slope is Slope.TOO_FAR and run.options.gtol is None and refine.scale(run, stage):
         return True
-    # Noise that nobody has measured looks like a wrong jac, or like a kink.
+    # Noise that nobody has measured looks like a wrong jac, a kink or a jump.
     is_amiss = slope is Slope.CONTRADICTS or (
-        _may_be_rough(run) and probes.shape(run) is Shape.KINK
+        _may_be_rough(run) and probes.shape(run) in (Shape.KINK, Shape.JUMP)
     )
     return is_amiss and refine.errors(run, stage)
 

@@ -12,6 +12,7 @@ from ..._derivatives.sampled import ALWAYS_AFFORDABLE
 from ..._derivatives.scale import ORDINARY
 from ..._linalg.forms import row_norms, with_entries
 from ..._linalg.vectors import Array, dot, generic_direction, largest
+from ..progress import SlownessWatch
 from ..run import Run
 
 _PROBE = 1e-2
@@ -119,7 +120,7 @@ class Workspace:
         self.scaling = Scaling(run.program, run.state.point)
         # That of the last penalty round, for the result.
         self.last_weight = run.options.initial_weight or FIRST_WEIGHT
-        self.kkt = run.second_order.kkt
+        self.kkt, self.slowness = run.second_order.kkt, SlownessWatch(run)
         self.hessians.first_size = self.scaling.f
         self.hessians.restart()
         self._verified_at: Point | None = None
