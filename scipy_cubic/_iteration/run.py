@@ -102,10 +102,7 @@ class Run:
         """Return what the judge needs to know of `point`, or of the current one."""
         state, errors = self.state, self.errors
         point = point or state.point
-        # A start far away makes any gain look small, and a start at the answer none. So the run's
-        # gain counts only within a range of the function's own variation.
-        gain = min(max(state.gain, 1e-3 * errors.variation), errors.variation)
-        hidden = _NEGLIGIBLE * gain * bool(state.jac_error)
+        hidden = self._negligible_gain(point.x) if state.jac_error else 0.0
         accuracy = Accuracy(
             state.xtol, errors.floor_at(point.x), state.gradient_error, state.bias, hidden
         )
@@ -123,6 +120,17 @@ class Run:
             self.affordable_products(),
             is_last_word,
         )
+
+    def _negligible_gain(self, x: Array) -> float:
+        """Return the gain that an inexact jac may hide.
+
+        A start far away makes any gain look small, and a start at the answer none. So the run's
+        gain counts only within a range of the function's own variation. That was measured over the
+        scale, which on a parabola may be far longer than a variable would ever move.
+        """
+        scale, variation = self.objective.scale, self.errors.variation
+        least = 1e-3 * variation / max(largest(scale(x) / scale.reach(x)), 1.0) ** 2
+        return _NEGLIGIBLE * min(max(self.state.gain, least), variation)
 
     def affordable_products(self) -> int:
         """Return the products with the Hessian that one check may take: half the run's cost.
