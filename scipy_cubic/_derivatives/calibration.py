@@ -158,7 +158,8 @@ class Calibration:
         return True
 
     def survey_anew(self) -> None:
-        self._surveyed_at = None
+        """Drop the intervals, so that the next survey starts from the scale."""
+        self._surveyed_at, self._surveyed_size = None, 0.0
         for each in self.differences:
             each.start_afresh()
 
@@ -171,9 +172,7 @@ class Calibration:
     def forget(self) -> None:
         """Drop the scale and the intervals, which a jump or a kink beside a survey may have set."""
         self._scale.forget()
-        self._surveyed_at, self._surveyed_size = None, 0.0
-        for each in self.differences:
-            each.start_afresh()
+        self.survey_anew()
 
     def return_to_forward_differences(self) -> bool:
         """Central differences straddle a kink from much farther away. Return whether any were."""

@@ -90,6 +90,42 @@ def test_a_saddle_in_large_units_is_left_beside_a_loose_row(given, unit):
     assert result.fun == pytest.approx(-1, abs=1e-10)
 
 
+@FIRST_ORDER
+@pytest.mark.parametrize("has_row", [False, True])
+@pytest.mark.parametrize("n", [12, 30])
+def test_a_saddle_in_huge_units_is_left_among_many_variables_in_mixed_units(given, has_row, n):
+    units = np.r_[1e6, 10 ** np.random.default_rng(0).uniform(-6, 6, n - 1)]
+
+    def fun(x):
+        z = x / units
+        return 1e5 + (z[0] ** 2 - 1) ** 2 + np.sum((z[1:] - 1) ** 2)
+
+    def jac(x):
+        z = x / units
+        return np.r_[4 * z[0] * (z[0] ** 2 - 1), 2 * (z[1:] - 1)] / units
+
+    rows = LinearConstraint(1 / units, -np.inf, 100) if has_row else ()
+    result = run((fun, jac), given, np.arange(n) % 2 * 3 * units, constraints=rows)
+    assert result.success
+    assert_allclose(np.abs(result.x / units), 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", [3, 5])
+def test_tiny_starts_in_mixed_units_reach_the_minimizer_on_a_row(seed):
+    rng, n = np.random.default_rng(seed), 30
+    units = 10 ** rng.uniform(-6, 6, n)
+    a = np.linalg.qr(rng.normal(size=(n, n)))[0] * rng.uniform(0.5, 2, n)
+    centre, row = rng.normal(size=(2, n))
+    result = minimize(
+        lambda x: np.sum((a @ (x / units - centre)) ** 2) / 2,
+        np.where(rng.random(n) < 0.5, 1e-16, units * (centre + rng.normal(size=n))),
+        constraints=LinearConstraint(row / units, row @ centre, row @ centre),
+        method=arc,
+    )
+    assert result.success
+    assert_allclose(result.x / units, centre, atol=1e-4)
+
+
 @GIVEN
 @pytest.mark.parametrize("power", [0.3, 0.5, 0.8])
 def test_an_infinite_slope_at_the_start_is_followed_inside(given, power):
