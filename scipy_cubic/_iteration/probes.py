@@ -12,6 +12,7 @@ from .._derivatives.noise import sample_segment
 from .._derivatives.objective import Function
 from .._derivatives.point import Point
 from .._derivatives.rays import Ray
+from .._derivatives.sampled import DENSE_LIMIT
 from .._derivatives.scale import ORDINARY
 from .._linalg.forms import Hessian
 from .._linalg.taylor import is_refuted
@@ -27,9 +28,9 @@ _WIDENING = 4.0
 _SLIGHT, _WIDE = 3e-3, 0.08
 # Empirical: noise that is this share of the rise over the second distance hides nothing.
 _FAINT = 1e-8
-# Empirical: a variable with this share of another's effect on f may be in huge units. At most this
-# many are tried, by moves that grow by this factor, and up to this far.
-_LEAST_EFFECT, _MOST_AXES, _GROWTH, _FARTHEST = 1e-4, 8, 32.0, 1e9
+# Empirical: a variable with this share of another's effect on f may be in huge units. They are tried
+# until this many were not, by moves that grow by this factor, and up to this far.
+_LEAST_EFFECT, _MOST_MISSES, _GROWTH, _FARTHEST = 1e-4, 8, 32.0, 1e9
 
 
 def shape(run: Run, width: float = 0.0) -> Shape:
@@ -107,10 +108,13 @@ def huge_units(run: Run) -> Array:
     moves = moves if box is None else box.turned(point.x, moves)
     axes = np.flatnonzero(is_faint & (np.abs(moves) > ORDINARY * reach))
     function, origin = run.lagrangian(point)
-    for axis in axes[np.argsort(effects[axes])[:_MOST_AXES]].tolist():
+    misses = 0
+    for axis in axes[np.argsort(effects[axes])[:DENSE_LIMIT]].tolist():
         longest = np.bincount([axis], [moves[axis]], reach.size)
         with function.values.far_afield():
             lengths[axis] = _parabola_length(function, origin, longest, reach[axis], size)
+        if (misses := misses + (lengths[axis] <= ORDINARY * reach[axis])) == _MOST_MISSES:
+            break
     return lengths * (lengths > ORDINARY * reach)
 
 

@@ -141,6 +141,8 @@ def _improve_derivatives(run: Run, stage: Stage) -> bool:
             not state.evidence.is_scale_checked and probes.slope(run) is Slope.TOO_FAR
         ):
             refine.scale(run, stage)
+        if state.halt is Halt.SLOW:
+            refine.huge_units(run, stage)
         return True
     if state.halt is Halt.IDLE and not state.has_differences:
         # Idle steps may be cheap ones, so the Hessian is not paid for until the gradient is small.
