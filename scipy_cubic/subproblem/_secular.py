@@ -129,6 +129,10 @@ class ShiftedSystem(ABC):
         self.pole = floor = max(-value, 0.0)
         size = norm(self.g)
         along = abs(dot(self.g, vector))
+        if along < EPS * EPS * size:
+            # In the hard case, steps that keep clear never leave the saddle point, and yet its
+            # curvature would shorten all of them.
+            self.clearance = 0.0
         # The multiplier for H = 0 is the only scale that a singular matrix leaves.
         scale = term._intersect(0.0, 0.0, 1 / size) if size > TINY else abs(value)
         distance = max((self.clearance or self.margin) * floor, EPS * EPS * scale, 1e-290)

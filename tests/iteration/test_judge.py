@@ -110,6 +110,19 @@ def test_a_saddle_in_huge_units_is_left_among_many_variables_in_mixed_units(give
     assert_allclose(np.abs(result.x / units), 1, atol=1e-4)
 
 
+def test_a_variable_that_rests_on_a_saddle_does_not_shorten_the_steps_of_the_others():
+    weights = np.logspace(0, -6, 39)
+    result = minimize(
+        lambda x: (x[0] ** 2 - 1) ** 2 + weights @ (x[1:] - 1) ** 2,
+        np.zeros(40),
+        jac=lambda x: np.r_[4 * x[0] * (x[0] ** 2 - 1), 2 * weights * (x[1:] - 1)],
+        hess=lambda x: np.diag(np.r_[12 * x[0] ** 2 - 4, 2 * weights]),
+        method=arc,
+    )
+    assert result.success and result.nit < 30
+    assert_allclose(np.abs(result.x), 1, atol=1e-6)
+
+
 @pytest.mark.parametrize("seed", [3, 5])
 def test_tiny_starts_in_mixed_units_reach_the_minimizer_on_a_row(seed):
     rng, n = np.random.default_rng(seed), 30
