@@ -28,8 +28,8 @@ _WIDENING = 4.0
 _SLIGHT, _WIDE = 3e-3, 0.08
 # Empirical: noise that is this share of the rise over the second distance hides nothing.
 _FAINT = 1e-8
-# Empirical: a variable with this share of another's effect on f may be in huge units. They are tried
-# until this many were not, by moves that grow by this factor, and up to this far.
+# Empirical: a variable with this share of another's effect on f may be in huge units. They are
+# tried until this many were not, by moves that grow by this factor, and up to this far.
 _LEAST_EFFECT, _MOST_MISSES, _GROWTH, _FARTHEST = 1e-4, 8, 32.0, 1e9
 
 

@@ -10,7 +10,7 @@ from . import dense
 from .cholesky import Factorizer
 from .forms import Dense, Explicit, Hessian
 from .lanczos import Lanczos
-from .vectors import Array
+from .vectors import Array, LinearMap
 
 
 class Effort(NamedTuple):
@@ -92,11 +92,18 @@ def by_factorization(
         shift = max(10 * shift, 1e-6)
     if shift == noise or solve is None:
         return None
-    # The shift is at most a modest multiple of minus the lowest eigenvalue. So that eigenvalue is
-    # well separated in the inverse, and a few Lanczos steps find its vector.
-    lanczos = Lanczos(lambda v: -solve(v), start())
+    return scale * by_inverse_iteration(solve, start())
+
+
+def by_inverse_iteration(solve: LinearMap, start: Array) -> Array:
+    """Return the lowest eigenvector of an indefinite H, from solves with ``H + shift * I``.
+
+    The shift must be at most a modest multiple of minus the lowest eigenvalue. That eigenvalue is
+    then well separated in the inverse, and a few Lanczos steps find its vector.
+    """
+    lanczos = Lanczos(lambda v: -solve(v), start)
     lanczos.advance(20)
-    return scale * lanczos.expand(lanczos.lowest_ritz_pair()[1])
+    return lanczos.expand(lanczos.lowest_ritz_pair()[1])
 
 
 def _equilibrated(hessian: Explicit) -> tuple[Explicit, Array]:

@@ -110,16 +110,17 @@ def test_a_saddle_in_huge_units_is_left_among_many_variables_in_mixed_units(give
     assert_allclose(np.abs(result.x / units), 1, atol=1e-4)
 
 
-def test_a_variable_that_rests_on_a_saddle_does_not_shorten_the_steps_of_the_others():
-    weights = np.logspace(0, -6, 39)
+@pytest.mark.parametrize("n", [40, 4000])
+def test_a_variable_that_rests_on_a_saddle_does_not_shorten_the_steps_of_the_others(n):
+    weights = np.logspace(0, -6, n - 1)
     result = minimize(
         lambda x: (x[0] ** 2 - 1) ** 2 + weights @ (x[1:] - 1) ** 2,
-        np.zeros(40),
+        np.zeros(n),
         jac=lambda x: np.r_[4 * x[0] * (x[0] ** 2 - 1), 2 * weights * (x[1:] - 1)],
-        hess=lambda x: np.diag(np.r_[12 * x[0] ** 2 - 4, 2 * weights]),
+        hess=lambda x: sparse.diags(np.r_[12 * x[0] ** 2 - 4, 2 * weights]),
         method=arc,
     )
-    assert result.success and result.nit < 30
+    assert result.success and result.nit < 50
     assert_allclose(np.abs(result.x), 1, atol=1e-6)
 
 

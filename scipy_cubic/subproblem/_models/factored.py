@@ -7,11 +7,11 @@ Hessian still works.
 
 import math
 
-from ..._linalg import costs
+from ..._linalg import costs, curvature
 from ..._linalg.cholesky import Factorizer
 from ..._linalg.forms import Explicit
 from ..._linalg.metric import Metric
-from ..._linalg.vectors import Array, Breakdown, dot
+from ..._linalg.vectors import Array, Breakdown, dot, generic_direction
 from .._regularizers import Regularizer
 from .base import CLEARANCE, Model, Step
 from .subspace import Subspace
@@ -141,7 +141,13 @@ class Factored(Model):
             if self._converge(term, accuracy):
                 break
             if self._is_current and factors.shift / 2 <= self._next_shift() <= 2 * factors.shift:
-                break  # The factor is as good as it can be, so rounding is what remains.
+                # The factor is as good as it can be, so what remains is rounding, or the hard case:
+                # a shift above the step's has failed, on an eigenvector that g has no part of.
+                if self._too_small > self.subspace.multiplier and factors.latest is not None:
+                    start = generic_direction(self._g.size)
+                    self.subspace.add(curvature.by_inverse_iteration(factors.latest, start))
+                    self.subspace.minimize(term)
+                break
             self._factorize(term)
         else:
             return self.subspace.current_step(is_solved=False)
