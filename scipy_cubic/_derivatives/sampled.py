@@ -199,10 +199,11 @@ class Sampled:
             return self.is_constant
         return self._tabulate(point, 1e-4) is None
 
-    def survey(self, point: Point, by_axis: bool) -> Array:
+    def survey(self, point: Point, by_axis: bool, most_axes: int) -> Array:
         """Return rows with each variable's length, and the two `Survey.distances`.
 
-        Many variables are surveyed in groups, unless their differences ask for it `by_axis`.
+        More variables than `most_axes` are surveyed in groups, unless their differences ask for it
+        `by_axis`.
         """
         x, box, differences = point.x, self._box, self.differences
         axes = np.arange(x.size) if box is None else np.flatnonzero(~box.is_fixed)
@@ -211,7 +212,7 @@ class Sampled:
             return self._found
         size = self.size(point) + self.function.limit_sizes
         self._found = np.full((3, x.size), math.nan)
-        if axes.size <= ALWAYS_AFFORDABLE or (differences and by_axis):
+        if axes.size <= most_axes or (differences and by_axis):
             if differences:
                 differences.conjugate = None
             first = (

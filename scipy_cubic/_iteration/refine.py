@@ -6,7 +6,9 @@ anything, and then the stage has something new to go on with.
 
 import numpy as np
 
+from .._derivatives.sampled import ALWAYS_AFFORDABLE
 from .._linalg.vectors import largest
+from .._problem.status import Halt
 from . import probes
 from .judge.case import LOCAL, REACH
 from .log import found
@@ -126,7 +128,10 @@ def scale(run: Run, stage: Stage) -> bool:
     if state.evidence.is_scale_checked or probes.shape(run) in (Shape.KINK, Shape.CONSTANT):
         return False
     state.evidence.is_scale_checked = True
-    if has_changed := found("new scale", run.functions.calibration.survey(state.point)):
+    # Groups of variables may mix different units, so a slow run pays for a line along each axis.
+    most = ALWAYS_AFFORDABLE + 2 * state.nit * (state.halt is Halt.SLOW)
+    has_changed = run.functions.calibration.survey(state.point, most_axes=most)
+    if found("new scale", has_changed):
         run.errors.forget()
         _recalibrate(run, stage)
     return has_changed

@@ -124,6 +124,24 @@ def test_a_variable_that_rests_on_a_saddle_does_not_shorten_the_steps_of_the_oth
     assert_allclose(np.abs(result.x), 1, atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_slow_run_tells_large_units_from_far_origins(seed):
+    rng, n = np.random.default_rng(seed), 60
+    units = 10 ** rng.uniform(-4, 4, n)
+    origin = 10 ** rng.uniform(1, 4, n) * (rng.random(n) < 0.5)
+    a = np.linalg.qr(rng.normal(size=(n, n)))[0] * rng.uniform(0.5, 2, n)
+    centre, row = origin + rng.normal(size=n), rng.normal(size=n)
+    result = minimize(
+        lambda x: np.sum(np.cosh(a @ (x / units - centre))),
+        units * (centre + rng.normal(size=n)),
+        jac=lambda x: np.sinh(a @ (x / units - centre)) @ a / units,
+        constraints=LinearConstraint(row / units, row @ centre, row @ centre),
+        method=arc,
+    )
+    assert result.success
+    assert_allclose(result.x / units, centre, rtol=0, atol=1e-6)
+
+
 @pytest.mark.parametrize("seed", [3, 5])
 def test_tiny_starts_in_mixed_units_reach_the_minimizer_on_a_row(seed):
     rng, n = np.random.default_rng(seed), 30
