@@ -124,6 +124,22 @@ def test_a_variable_that_rests_on_a_saddle_does_not_shorten_the_steps_of_the_oth
     assert_allclose(np.abs(result.x), 1, atol=1e-6)
 
 
+@pytest.mark.parametrize("bounds", [None, Bounds(-2, 2)], ids=["sqp", "interior"])
+def test_the_lowest_eigenvector_is_found_from_a_start_that_has_no_part_of_it(bounds):
+    values = np.logspace(0, 4, 300)
+    sphere = NonlinearConstraint(
+        lambda x: x @ x, 1, 1, lambda x: 2 * x[None], lambda x, y: 2 * y[0] * sparse.eye(x.size)
+    )
+    functions = (
+        lambda x: values @ x**2,
+        lambda x: 2 * values * x,
+        lambda x: sparse.diags(2 * values),
+    )
+    result = run(functions, 2, (values > 100) / 150**0.5, bounds=bounds, constraints=sphere)
+    assert result.success and result.nit < 150
+    assert result.fun == pytest.approx(1, abs=1e-9)
+
+
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_slow_run_tells_large_units_from_far_origins(seed):
     rng, n = np.random.default_rng(seed), 60

@@ -55,7 +55,7 @@ class QuadraticModel:
         kkt: KKT,
         max_changes: int | None = None,
     ) -> None:
-        self._kkt, self.given = kkt, hessian
+        self._kkt, self.given, self.was_shifted = kkt, hessian, kkt.was_shifted
         # The last solver, and what it was made for.
         self._made: tuple[object, Solve | None] = None, None
         is_stored = isinstance(hessian, Explicit) and isinstance(point.jacobian, np.ndarray)

@@ -10,7 +10,7 @@ import numpy as np
 from ..._derivatives.point import Point
 from ..._derivatives.program import Program, is_finite
 from ..._linalg.kkt import least_move
-from ..._linalg.vectors import Array, largest
+from ..._linalg.vectors import Array, generic_direction, largest, norm
 from ..._problem.status import Halt
 from ..constrained.quadratic import QuadraticModel
 from ..constrained.workspace import Workspace
@@ -23,6 +23,16 @@ from .base import Kind, Outcome, Stage
 # In units of each row's rounding error.
 _MARGINS = (1.0, 16.0)
 _MAX_PRODUCTS = 20
+
+
+def tilt(residual: Array) -> Array:
+    """Return a small force to add to the gradient of a model that has needed a shift.
+
+    In the hard case the gradient has no part along the negative curvature. Shifted steps then never
+    follow that curvature, and yet the shift shortens them all. Any part that it is given grows in
+    each step, until the saddle point is left.
+    """
+    return 1e-3 * norm(residual) / residual.size**0.5 * generic_direction(residual.size)
 
 
 def moved_inside(program: Program, state: State, point: Point) -> Point:

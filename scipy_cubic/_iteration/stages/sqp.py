@@ -17,7 +17,7 @@ from ..judge.case import DEVIATIONS, FEASIBLE, LOCAL
 from ..judge.optimality import merit_noise
 from ..progress import Progress
 from .base import HaltAt, Kind, Outcome
-from .constrained import ConstrainedStage
+from .constrained import ConstrainedStage, tilt
 
 _MAX_SHORTENINGS = 4
 _SUFFICIENT = 1e-2
@@ -82,6 +82,8 @@ def propose(
 ) -> Proposal | None:
     """Return the step, or None if the linearized constraints allow no progress."""
     g, lower, upper = model.g, model.lower, model.upper
+    if model.was_shifted:
+        g = g + tilt(model.point.residual * model.scale / model.size)
     solution = model.minimize(g, lower, upper, model.v)
     if solution is None:
         return None

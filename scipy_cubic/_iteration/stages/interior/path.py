@@ -10,7 +10,7 @@ from ...constrained.workspace import Workspace
 from ...judge.case import DEVIATIONS, FEASIBLE, REACH
 from ...log import logger
 from ...progress import Progress
-from ..constrained import ConstrainedStage
+from ..constrained import ConstrainedStage, tilt
 from . import centring
 from .barrier import Barrier, Iterate
 from .centring import Aim
@@ -62,9 +62,11 @@ class Path:
         """The sum of the last few steps' fractions, which is small if the limits block the path."""
         return sum(self._fractions) if len(self._fractions) == _WINDOW else math.inf
 
-    def step(self) -> bool:
-        """Move on, and return whether that was possible."""
-        shared, here = self._shared, self.here
+    def step(self, idle: int) -> bool:
+        """Move on after so many `idle` steps, and return whether that was possible."""
+        shared, here, n = self._shared, self.here, self.barrier.n
+        if idle >= _DOUBT and self.shift.value:
+            here.gradient[:n] += tilt(here.dual[:n]) * self.barrier.is_free[:n]
         y = self.barrier.multipliers(here.iterate.y)
         hessian = shared.hessians.weighted(here.iterate.point, y, float(not self.softness))
         here.load(shared.kkt, hessian)

@@ -60,7 +60,7 @@ class Restoration(PathSteps):
             path = self.follow(path.barrier, iterate, path.softness * size)
         self.progress.observe(path.here.error)
         is_settled = path.here.error < _SETTLED * min(path.softness, 1e-3)
-        if is_settled or self._has_lost_patience() or not path.step():
+        if is_settled or self._has_lost_patience() or not path.step(self.progress.idle):
             return self._end(path, is_settled)
         return self._shown(path.here.iterate.point)
 

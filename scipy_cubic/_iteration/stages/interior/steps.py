@@ -130,7 +130,7 @@ class Interior(PathSteps):
         if is_stuck or self._has_lost_patience():
             return self._give_up(path)
         is_blocked = path.coverage < self._restoring.blocked or here.mean > _DIVERGING
-        if not (is_blocked and here.violation >= NEAR) and path.step():
+        if not (is_blocked and here.violation >= NEAR) and path.step(self.progress.idle):
             return self._shown(path)
         if here.violation < NEAR:
             return self._give_up(path)
