@@ -140,6 +140,49 @@ def test_the_lowest_eigenvector_is_found_from_a_start_that_has_no_part_of_it(bou
     assert result.fun == pytest.approx(1, abs=1e-9)
 
 
+@GIVEN
+@pytest.mark.parametrize("n", [12, 60])
+def test_the_apex_of_a_squared_cone_does_not_pass_for_the_minimizer(given, n):
+    centre, signs = np.r_[0, np.full(n - 1, 2 / (n - 1) ** 0.5)], np.r_[-1, np.ones(n - 1)]
+    is_radial = signs > 0
+    functions = (
+        lambda x: x[0] + is_radial @ (x - centre) ** 2,
+        lambda x: np.where(is_radial, 2 * (x - centre), 1),
+        lambda x: np.diag(2.0 * is_radial),
+    )
+    derivatives = [lambda x: 2 * signs * x, lambda x, y: np.diag(2 * y * signs)][:given]
+    cone = NonlinearConstraint(lambda x: signs @ x**2, -np.inf, 0, *derivatives)
+    bounds = Bounds(np.where(is_radial, -np.inf, 0), np.inf)
+    result = run(functions, given, np.zeros(n), bounds=bounds, constraints=cone)
+    # At the minimizer the radius is 1.5, and at the apex f is 4.
+    assert result.success == (result.fun == pytest.approx(1.75, abs=1e-6))
+
+
+@FIRST_ORDER
+def test_a_straight_beam_under_too_much_load_buckles(given):
+    def fun(x):
+        return 15 * np.sum(np.diff(x, prepend=0, append=0) ** 2) + 2 * np.sum(np.cos(x))
+
+    def jac(x):
+        return -30 * np.diff(x, 2, prepend=0, append=0) - 2 * np.sin(x)
+
+    level = NonlinearConstraint(lambda x: np.sum(np.sin(x)), 0, 0, *[np.cos][:given])
+    result = run((fun, jac), given, np.zeros(30), constraints=level)
+    assert result.success and result.fun < fun(np.zeros(30)) - 10
+
+
+@pytest.mark.parametrize("shift", [0, 0.23, 0.28])
+def test_ever_smaller_gains_at_a_singular_zero_are_not_chased(shift):
+    result = minimize(
+        lambda x: (x[0] - x[1]) ** 2 + (x[1] - x[2]) ** 4,
+        np.array([3, 1, 0]) + shift,
+        constraints=LinearConstraint([1, 1, 1], 3, 3),
+        method=arc,
+    )
+    assert result.success
+    assert_allclose(result.x, 1, atol=1e-3)
+
+
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_slow_run_tells_large_units_from_far_origins(seed):
     rng, n = np.random.default_rng(seed), 60

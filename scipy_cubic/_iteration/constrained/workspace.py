@@ -161,6 +161,8 @@ class Workspace:
             self._calibrate_products(point)
         effort = self.run.options.check_curvature
         is_asked = effort is not None and not effort.is_default
+        # A start with no residual at all comes from symmetry, so it often marks a saddle point.
+        is_asked |= not (self.run.state.nit or point.optimality)
         limit = effort.usual if effort and is_asked else self.run.affordable_products()
         return self.hessians.measure(point, rows, limit)
 

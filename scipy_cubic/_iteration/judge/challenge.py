@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._linalg.vectors import TINY, Array, dot, generic_direction, largest, norm
+from ..._problem.options import XTOL
 from .case import Case, Objection
 from .curvature import soft_directions
 from .model import LocalModel
@@ -274,7 +275,11 @@ class Challenge:
         return x, rise if abs(rise) > margin else 0.0
 
     def _margin(self, s: Array) -> float:
-        return self._noise + dot(self._forgiven, 1.0 * (s != 0))
+        """Return the change of f that does not count after the move `s`."""
+        case, margin = self._case, self._noise + dot(self._forgiven, 1.0 * (s != 0))
+        # Where f tends to zero, so does its noise, and ever shorter moves would gain for ever.
+        is_short = largest(s / case.objective.scale.size(self._point.x)) <= case.accuracy.xtol
+        return margin + is_short * XTOL * XTOL * case.gain
 
     def _within_radius(self, s: Array) -> Array:
         return s * min(1.0, self._case.longest_step / norm(s))

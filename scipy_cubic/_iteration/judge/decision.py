@@ -22,6 +22,8 @@ def judge(case: Case) -> Judgement:
         objection, lower = Challenge(case, model).down_a_curve(direction)
         if objection:
             return judgement._replace(objection=objection, lower=lower)
+        if optimality.do_normals_vanish(case):
+            return judgement._replace(objection=Objection.MULTIPLIERS)
 
     # 3. Do the values show a lower point, whatever the derivatives say? A user who has given gtol
     # has chosen the test, and is not second-guessed.

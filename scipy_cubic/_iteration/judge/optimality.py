@@ -129,6 +129,23 @@ def do_forces_cancel(case: Case) -> bool:
     return largest(forces) > _MOST_TERMS * slope
 
 
+def do_normals_vanish(case: Case) -> bool:
+    """Tell whether the rows exert their forces only because their gradients all but vanish.
+
+    That is so at the apex of the cone ``x @ x <= t**2``. The linearized rows then say nothing of
+    which points nearby are feasible, so no trial can be put on them.
+    """
+    program, point = case.program, case.point
+    if program is None or program.has_linear_rows_only or not point.y.any():
+        return False
+    trial = program.step_from(
+        point, LOCAL**2 * program.scale(point.x) * generic_direction(program.n)
+    )
+    s, weights = trial.x - point.x, np.abs(point.y)
+    bends = np.abs(trial.c - point.c - point.jacobian @ s) - program.row_noise(point)
+    return dot(weights, bends) > dot(weights, point.slopes @ np.abs(s)) + dot(abs(point.g), abs(s))
+
+
 def have_diverged(case: Case) -> bool:
     """Tell whether the multipliers are so large that the Jacobian's errors could balance f.
 
