@@ -183,6 +183,19 @@ def test_ever_smaller_gains_at_a_singular_zero_are_not_chased(shift):
     assert_allclose(result.x, 1, atol=1e-3)
 
 
+@pytest.mark.parametrize("n", [6, 24])
+@pytest.mark.parametrize("spent", [0, 1], ids=["nothing", "all on one"])
+def test_a_product_leaves_the_bounds_that_make_it_zero(n, spent):
+    prices = np.linspace(1, 3, n)
+    budget = LinearConstraint(prices, -np.inf, n)
+    x0 = spent * n * np.eye(n)[0]
+    result = minimize(
+        lambda x: -(np.prod(x) ** (1 / n)), x0, bounds=Bounds(0), constraints=budget, method=arc
+    )
+    assert result.success
+    assert_allclose(result.x, 1 / prices, rtol=1e-5)
+
+
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_slow_run_tells_large_units_from_far_origins(seed):
     rng, n = np.random.default_rng(seed), 60

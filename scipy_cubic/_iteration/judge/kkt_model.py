@@ -182,8 +182,12 @@ class KktModel(LocalModel):
                 u, _ = self._response(u / (norm(u) or 1.0), is_held, self._flat)
         return None if u is None else u * self._model.scale
 
-    def into_cone(self, direction: Array) -> tuple[Array, Array]:
+    def into_cone(self, direction: Array, *, must_leave: bool = False) -> tuple[Array, Array]:
         lower, upper = (np.where(self.is_strong, 0.0, each) for each in self._feasible.cone)
+        if must_leave:
+            u = direction / self._model.scale
+            np.copyto(lower[-u.size :], u, where=u > 0)
+            np.copyto(upper[-u.size :], u, where=u < 0)
         return self._feasible.nearest(direction, lower, upper, self.is_strong) or (
             0 * direction,
             self.is_active,

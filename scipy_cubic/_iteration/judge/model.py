@@ -63,8 +63,11 @@ class LocalModel(ABC):
         """Return the least curved part of `direction` along the marked limits, if that is cheap."""
 
     @abstractmethod
-    def into_cone(self, direction: Array) -> tuple[Array, Array]:
-        """Return the nearest direction that crosses no active limit, and the limits it stays on."""
+    def into_cone(self, direction: Array, *, must_leave: bool = False) -> tuple[Array, Array]:
+        """Return the nearest direction that crosses no active limit, and the limits it stays on.
+
+        If the variables that `direction` moves `must_leave` their bounds, the others pay for that.
+        """
 
     @abstractmethod
     def moved(self, s: Array) -> Array | None:
@@ -136,7 +139,7 @@ class BoxModel(LocalModel):
             s[free] -= scale * (vectors @ np.nan_to_num(g @ vectors * ~is_flat / values))
         return s
 
-    def into_cone(self, direction: Array) -> tuple[Array, Array]:
+    def into_cone(self, direction: Array, *, must_leave: bool = False) -> tuple[Array, Array]:
         if self._box is not None:
             direction = np.where(self._box.blocks(self._point.x, direction), 0.0, direction)
         return direction, self.is_active & (direction == 0)
