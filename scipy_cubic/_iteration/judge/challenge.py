@@ -118,10 +118,10 @@ class Challenge:
             # The slope has been shown to be small, unless the units of some variable are huge.
             yield self._least_solved_axis(), False
             lines = lines if model.newton.s is None else [model.newton.s, *lines]
-        box, is_weak = self._case.objective.box, (model.is_active > model.is_strong)[-x.size :]
-        if box is not None and np.count_nonzero(is_weak) > 1:
+        box, is_idle = self._case.objective.box, self._point.g == 0
+        inward = 0 * x if box is None else box.inward(x, _FIRST * self._scale) * is_idle
+        if np.count_nonzero(inward) > 1:
             # A product of variables that rest on their bounds changes only if they all leave.
-            inward = box.inward(x, _FIRST * self._scale) * is_weak
             lines.append(model.into_cone(inward, must_leave=True)[0])
             self._budget = math.inf
         yield from ((each, False) for each in lines)

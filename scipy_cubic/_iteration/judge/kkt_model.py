@@ -10,6 +10,7 @@ from ..._derivatives.sampled import DENSE_LIMIT
 from ..._linalg.forms import Hessian, explicit
 from ..._linalg.vectors import Array, all_finite, dot, largest, norm
 from ..._problem.box import beyond
+from ..._problem.options import XTOL
 from ..constrained.quadratic import QuadraticModel
 from .case import ACCEPTABLE, FEASIBLE, LOCAL, Case
 from .model import LocalModel, Newton
@@ -144,7 +145,11 @@ class KktModel(LocalModel):
         if solution is None:
             return self.newton
         # Beside a singularity, as of x log(x), the step is tiny however large the residual is.
-        if (residual := largest(model.g + model.forces(solution.v))) <= LOCAL:
+        residual = largest(model.g + model.forces(solution.v))
+        # But where f vanishes, as x⁴ does at zero, the model's units shrink with the residual.
+        sizes = self._program.scale.cautious_reach(point.x)
+        residual *= largest(point.g * sizes) > XTOL * XTOL * self._case.gain
+        if residual <= LOCAL:
             s = model.step_of(solution)
             # A step that is short because the Hessian was shifted says nothing of the distance.
             is_damped = residual > 10 * self._case.accuracy.xtol
