@@ -14,9 +14,9 @@ from .._derivatives.point import Point
 from .._derivatives.rays import Ray
 from .._derivatives.sampled import DENSE_LIMIT
 from .._derivatives.scale import ORDINARY
-from .._linalg.forms import Hessian
+from .._linalg.forms import Hessian, row_norms
 from .._linalg.taylor import is_refuted
-from .._linalg.vectors import EPS, Array, dot, generic_direction, largest, norm
+from .._linalg.vectors import EPS, TINY, Array, dot, generic_direction, largest, norm
 from .._problem.status import PAUSES, Halt
 from .log import found
 from .run import Run
@@ -102,6 +102,11 @@ def huge_units(run: Run) -> Array:
     size = largest(effects * (point.residual != 0)) or largest(effects)
     # Exact derivatives show that a linear variable has no scale of its own.
     is_faint = (effects < _LEAST_EFFECT * size) & ((bends > 0) | state.has_differences)
+    if run.program and is_faint.any():
+        # A variable that matters to an active row has its scale from that row.
+        is_active = (point.y != 0) | run.program.is_equality[: point.y.size]
+        weights = is_active / (row_norms(point.jacobian, reach) + TINY)
+        is_faint &= run.program.forces(weights, point.slopes) * reach < _LEAST_EFFECT
     if not is_faint.any():
         return lengths
     moves = np.full(reach.size, min(_FARTHEST, state.longest_step))
