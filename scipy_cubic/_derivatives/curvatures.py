@@ -140,6 +140,9 @@ class Stencil(ABC):
                 break
             old, factors = samples.take(which), factors[which]
             new = self.sample(factors[:, None] * old.steps)
+            # The noise may hide a misfit, which falls no faster than the fourth power of the step.
+            hidden = np.fmin(old.misfits * factors**4, new.noise)
+            new = new._replace(misfits=np.fmax(new.misfits, hidden))
             is_taken = (placings[which] > 0) | self._is_better(new, old, factors)
             # What made a shorter step worse is noise, so the next trial is nearer to the old one.
             old = old._replace(noise=np.fmax(old.noise, new.misfits / WIDER**2))

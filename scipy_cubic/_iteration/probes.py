@@ -96,12 +96,16 @@ def huge_units(run: Run) -> Array:
     """
     point, state, box = run.state.point, run.state, run.objective.box
     reach, lengths = run.objective.scale.reach(point.x), np.zeros(point.x.size)
+    # A start away from zero tells the size, unless the steps have proved slow.
+    is_suspect = (ORDINARY * np.abs(run.problem.x0) < 1) | (state.halt is Halt.SLOW)
+    if not is_suspect.any():
+        return lengths
     hessian = run.source.at(point) if run.program else run.second_order.factory(point).hessian
     bends = np.abs(hessian.dot(reach * generic_direction(reach.size))) * reach
     effects = bends + np.abs(point.g) * reach
     size = largest(effects * (point.residual != 0)) or largest(effects)
     # Exact derivatives show that a linear variable has no scale of its own.
-    is_faint = (effects < _LEAST_EFFECT * size) & ((bends > 0) | state.has_differences)
+    is_faint = is_suspect & (effects < _LEAST_EFFECT * size) & ((bends > 0) | state.has_differences)
     if run.program and is_faint.any():
         # A variable that matters to an active row has its scale from that row.
         is_active = (point.y != 0) | run.program.is_equality[: point.y.size]
