@@ -13,7 +13,7 @@ from .._problem.status import HANDOVERS, PAUSES, Halt
 from .log import logger
 from .review import Conclusion, review
 from .run import Run
-from .stages.base import HaltAt, Stage
+from .stage import HaltAt, Stage
 from .state import Evidence
 from .verdict import Stop, verdict
 

@@ -16,20 +16,20 @@ from .._derivatives.sources import objective_source
 from .._linalg.vectors import norm
 from .._problem.status import Halt
 from .constrained.choice import Variant, starts_inside
+from .constrained.inner import InnerRun
+from .constrained.interior.restoration import Restoration
+from .constrained.interior.steps import Interior
+from .constrained.penalty import Penalty, PenaltyRound
+from .constrained.sqp import Sqp
 from .constrained.workspace import Workspace
-from .inner import InnerRun
+from .free import filtering
+from .free.lbfgs import LbfgsSteps
+from .free.nonsmooth import LARGEST_ORDER, NonsmoothSteps
+from .free.regularized import RegularizedSteps
 from .judge.optimality import do_forces_cancel
 from .review import Conclusion
 from .run import MOST_FILTERINGS, Run
-from .stages import filtering
-from .stages.base import Kind, Stage
-from .stages.interior.restoration import Restoration
-from .stages.interior.steps import Interior
-from .stages.lbfgs import LbfgsSteps
-from .stages.nonsmooth import LARGEST_ORDER, NonsmoothSteps
-from .stages.penalty import Penalty, PenaltyRound
-from .stages.regularized import RegularizedSteps
-from .stages.sqp import Sqp
+from .stage import Kind, Stage
 
 MakeStage = Callable[[Run], Stage]
 Table = dict[tuple[Kind, Halt | Conclusion], Callable[[Any, Any], Stage | None]]

@@ -13,7 +13,7 @@ from . import probes
 from .judge.case import LOCAL, REACH
 from .log import found
 from .run import Run
-from .stages.base import Stage
+from .stage import Stage
 from .state import Evidence, Shape
 
 

@@ -15,7 +15,7 @@ from .judge.optimality import first_order_test
 from .log import logger
 from .progress import LAST_IDLE
 from .run import MOST_FILTERINGS, Run
-from .stages.base import Kind, Stage
+from .stage import Kind, Stage
 from .state import Shape, Slope
 
 # Empirical: a run this long may have been slowed by a wrong gradient.

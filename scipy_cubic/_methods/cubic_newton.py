@@ -4,9 +4,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from .._iteration.free.control import Lipschitz
+from .._iteration.free.regularized import RegularizedSteps
 from .._iteration.solve import solve
-from .._iteration.stages.control import Lipschitz
-from .._iteration.stages.regularized import RegularizedSteps
 from .._problem import checks
 from .._problem.problem import read_newton_problem
 from ..subproblem._registry import GLOBAL_NAMES

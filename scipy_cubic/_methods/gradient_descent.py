@@ -4,11 +4,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from .._iteration.free.descent import Rule, read_rule
+from .._iteration.free.gradient import GradientSteps, ProjectedSteps
 from .._iteration.run import Run
 from .._iteration.solve import solve
-from .._iteration.stages.base import Stage
-from .._iteration.stages.descent import Rule, read_rule
-from .._iteration.stages.gradient import GradientSteps, ProjectedSteps
+from .._iteration.stage import Stage
 from .._problem.problem import Problem, read_problem, refuse_constraints
 from .._problem.projection import Projection
 

@@ -4,9 +4,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from .._iteration.free.descent import read_rule
+from .._iteration.free.newton import UNUSED_OPTIONS, ConstantNewtonSteps, NewtonSteps
 from .._iteration.solve import solve
-from .._iteration.stages.descent import read_rule
-from .._iteration.stages.newton import UNUSED_OPTIONS, ConstantNewtonSteps, NewtonSteps
 from .._problem.problem import read_newton_problem
 
 

@@ -4,8 +4,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from .._iteration.free.newton import UNUSED_OPTIONS, ConstantNewtonSteps, RegularizedNewtonSteps
 from .._iteration.solve import solve
-from .._iteration.stages.newton import UNUSED_OPTIONS, ConstantNewtonSteps, RegularizedNewtonSteps
 from .._problem import checks
 from .._problem.problem import read_newton_problem
 

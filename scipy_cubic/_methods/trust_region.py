@@ -4,11 +4,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from .._iteration.free.control import Radius
+from .._iteration.free.regularized import RegularizedSteps
 from .._iteration.run import Run
 from .._iteration.solve import solve
-from .._iteration.stages.base import Stage
-from .._iteration.stages.control import Radius
-from .._iteration.stages.regularized import RegularizedSteps
+from .._iteration.stage import Stage
 from .._problem.problem import read_problem
 
 

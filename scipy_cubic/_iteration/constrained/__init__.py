@@ -1,1 +1,1 @@
-"""What the stages for general constraints share."""
+"""The steps under general constraints, and what they share."""

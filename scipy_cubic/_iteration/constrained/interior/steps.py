@@ -9,10 +9,10 @@ from ...._derivatives.point import Point
 from ...._derivatives.program import Program
 from ...._linalg.vectors import Array, largest, norm
 from ...._problem.status import Halt
-from ...constrained.workspace import Scaling, Workspace
 from ...judge.case import ACCEPTABLE, FEASIBLE, LOCAL, REACH
-from ..base import HaltAt, Kind, Outcome
-from ..constrained import moved_inside
+from ...stage import HaltAt, Kind, Outcome
+from ..stage import moved_inside
+from ..workspace import Scaling, Workspace
 from .barrier import Barrier, Iterate
 from .linearization import Linearization
 from .path import NEAR, Path, PathSteps

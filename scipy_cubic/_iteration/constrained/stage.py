@@ -12,13 +12,13 @@ from ..._derivatives.program import Program, is_finite
 from ..._linalg.kkt import least_move
 from ..._linalg.vectors import Array, generic_direction, largest, norm
 from ..._problem.status import Halt
-from ..constrained.quadratic import QuadraticModel
-from ..constrained.workspace import Workspace
 from ..judge.case import REACH
 from ..judge.optimality import is_promising, meets_gtol, with_multipliers
 from ..progress import Progress
+from ..stage import Kind, Outcome, Stage
 from ..state import State
-from .base import Kind, Outcome, Stage
+from .quadratic import QuadraticModel
+from .workspace import Workspace
 
 # In units of each row's rounding error.
 _MARGINS = (1.0, 16.0)

@@ -11,13 +11,13 @@ from ..._derivatives.quasi_newton import STILL_EXACT
 from ..._linalg.forms import absolute
 from ..._linalg.vectors import Array, dot, largest, norm
 from ..._problem.status import Halt
-from ..constrained.quadratic import QuadraticModel, Solution
-from ..constrained.workspace import Workspace
 from ..judge.case import DEVIATIONS, FEASIBLE, LOCAL
 from ..judge.optimality import merit_noise
 from ..progress import Progress
-from .base import HaltAt, Kind, Outcome
-from .constrained import ConstrainedStage, tilt
+from ..stage import HaltAt, Kind, Outcome
+from .quadratic import QuadraticModel, Solution
+from .stage import ConstrainedStage, tilt
+from .workspace import Workspace
 
 _MAX_SHORTENINGS = 4
 _SUFFICIENT = 1e-2

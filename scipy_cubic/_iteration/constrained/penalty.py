@@ -9,11 +9,11 @@ from ..._derivatives.point import Point
 from ..._derivatives.program import Program
 from ..._linalg.vectors import EPS, Array, largest
 from ..._problem.status import LIMIT, UNBOUNDED, Halt
-from ..constrained.workspace import FIRST_WEIGHT, Scaling, Workspace
-from ..inner import InnerRun
 from ..judge.case import FEASIBLE
-from .base import HaltAt, Kind, Outcome
-from .constrained import ConstrainedStage
+from ..stage import HaltAt, Kind, Outcome
+from .inner import InnerRun
+from .stage import ConstrainedStage
+from .workspace import FIRST_WEIGHT, Scaling, Workspace
 
 # Empirical: the factor for the weight, unless a round cuts the violation to this share.
 GROWTH, _EXPECTED_RATE = 10.0, 0.25

@@ -7,12 +7,12 @@ from ...._derivatives.point import Point
 from ...._linalg.vectors import largest, norm
 from ...._problem.status import Halt
 from ... import probes
-from ...constrained.workspace import Workspace
-from ...inner import run_on
 from ...judge.case import REACH
 from ...judge.decision import judge
+from ...stage import HaltAt, Kind, Outcome, Stage
 from ...state import Slope
-from ..base import HaltAt, Kind, Outcome, Stage
+from ..inner import run_on
+from ..workspace import Workspace
 from .barrier import Barrier
 from .path import NEAR, Path, PathSteps
 from .start import PUSH, centred, cold_start

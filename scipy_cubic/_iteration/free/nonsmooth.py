@@ -13,7 +13,7 @@ from ..._linalg.vectors import Array, dot, norm
 from ..._problem.status import Halt
 from ...subproblem._models.base import Step
 from ..run import Run
-from .base import Kind
+from ..stage import Kind
 from .descending import Descending
 
 LARGEST_ORDER = 1000

@@ -9,7 +9,7 @@ from ...._derivatives.point import Point
 from ...._derivatives.program import Program
 from ...._linalg.forms import Explicit, Hessian
 from ...._linalg.vectors import Array, largest, norm
-from ...constrained.workspace import Scaling, Workspace, balancing_lengths
+from ..workspace import Scaling, Workspace, balancing_lengths
 from .barrier import Barrier, Iterate
 
 # Wächter and Biegler's first distance from a limit.

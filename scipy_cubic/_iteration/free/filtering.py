@@ -25,7 +25,7 @@ from ..._problem.functions import Values
 from ..._problem.status import Halt
 from ..progress import Progress
 from ..run import Run
-from .base import HaltAt, Kind, Outcome, Stage
+from ..stage import HaltAt, Kind, Outcome, Stage
 
 # A stencil takes n² + n values.
 LARGEST_ORDER = 50

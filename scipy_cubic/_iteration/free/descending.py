@@ -13,7 +13,7 @@ from ..judge.optimality import flat_slopes, is_level
 from ..progress import LAST_IDLE, Progress, SlownessWatch
 from ..run import Run
 from ..second_order import TRUSTED_FORCING
-from .base import Kind, Stage
+from ..stage import Kind, Stage
 
 # Empirical: the idle steps before `review` looks, if the user gave a tolerance. It gets more than
 # usual, since a walk through the rounding errors may reach it.

@@ -6,11 +6,11 @@ from collections import deque
 from ...._derivatives.point import Point
 from ...._linalg.vectors import EPS, largest
 from ...._problem.status import Halt
-from ...constrained.workspace import Workspace
 from ...judge.case import DEVIATIONS, FEASIBLE, REACH
 from ...log import logger
 from ...progress import Progress
-from ..constrained import ConstrainedStage, tilt
+from ..stage import ConstrainedStage, tilt
+from ..workspace import Workspace
 from . import centring
 from .barrier import Barrier, Iterate
 from .centring import Aim

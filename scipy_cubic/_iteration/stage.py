@@ -1,13 +1,13 @@
-"""What the driver asks of a stage."""
+"""What the driver asks of a stage. It only moves: it returns the next point, or why it has none."""
 
 import math
 from abc import ABC, abstractmethod
 from enum import Enum
 from typing import NamedTuple
 
-from ..._derivatives.point import Point
-from ..._problem.status import Halt
-from ..progress import Progress
+from .._derivatives.point import Point
+from .._problem.status import Halt
+from .progress import Progress
 
 
 class Kind(Enum):

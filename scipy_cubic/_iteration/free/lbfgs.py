@@ -14,7 +14,7 @@ from ..._problem.status import Halt
 from ...subproblem._models.base import Model, Step
 from ...subproblem._regularizers import Regularizer
 from ..run import Run
-from .base import Kind
+from ..stage import Kind
 from .control import Control
 from .regularized import RegularizedSteps
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ...._derivatives.point import Point
 from ...._linalg.vectors import Array, generic_direction, largest
-from ...constrained.workspace import Scaling, Workspace, objective_size
+from ..workspace import Scaling, Workspace, objective_size
 
 # The barrier stops pushing a variable once it is 1 / _DAMPING of its units from its only limit.
 _DAMPING = 1e-2

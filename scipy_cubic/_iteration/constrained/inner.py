@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._derivatives.hessians import Source
-from .._derivatives.lagrangian_hessian import LagrangianHessian, outer_products, total
-from .._derivatives.merit import AugmentedLagrangian, MeritPoint
-from .._derivatives.point import Point
-from .._linalg.forms import Dense, Hessian
-from .constrained.workspace import Workspace
-from .driver import Driver, StagePlan
-from .run import Run
-from .second_order import SecondOrder
-from .verdict import Stop
+from ..._derivatives.hessians import Source
+from ..._derivatives.lagrangian_hessian import LagrangianHessian, outer_products, total
+from ..._derivatives.merit import AugmentedLagrangian, MeritPoint
+from ..._derivatives.point import Point
+from ..._linalg.forms import Dense, Hessian
+from ..driver import Driver, StagePlan
+from ..run import Run
+from ..second_order import SecondOrder
+from ..verdict import Stop
+from .workspace import Workspace
 
 
 def run_on(shared: Workspace, merit: AugmentedLagrangian) -> Run:

@@ -1,0 +1,1 @@
+"""The steps without general constraints, which keep within any bounds."""
