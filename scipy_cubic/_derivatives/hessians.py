@@ -26,6 +26,7 @@ from .._problem.calls import UserFunction
 from .._problem.memory import NOTHING, Memory
 from .objective import Function
 from .point import Point
+from .rays import HessianAt
 from .scale import hessian_intervals
 
 _Value = TypeVar("_Value")
@@ -142,7 +143,7 @@ class Source(ABC):
         """Learn from an accepted step."""
         return
 
-    def supplied_part(self, point: Point) -> tuple[Function, Point, Hessian] | None:
+    def supplied_part(self, point: Point) -> tuple[Function, Point, HessianAt] | None:
         """Return the part of the Hessian that the user gave, so that it can be tested alone.
 
         The result is a function, its point and the user's Hessian of it. It is None if the Hessian

@@ -20,6 +20,7 @@ from .objective import Function
 from .point import Point
 from .program import Program
 from .quasi_newton import STILL_EXACT, Estimates, recall_secants, secant_capacity
+from .rays import HessianAt
 from .row_hessians import RowHessians
 from .sampled import DENSE_LIMIT
 
@@ -151,13 +152,17 @@ class LagrangianHessian(Source):
         self.cut_short_at = self._estimates.cut_short_at if self._estimates else 0
         return True
 
-    def supplied_part(self, point: Point) -> tuple[Function, Point, Hessian] | None:
+    def supplied_part(self, point: Point) -> tuple[Function, Point, HessianAt] | None:
         share = float(self._has_objective and self._objective.is_supplied)
         y = np.where(self._is_given, point.y, 0.0)
         if not (share or y.any()):
             return None
         lagrangian = Lagrangian(self._program, share, y, point)
-        return lagrangian, lagrangian.origin(), total(self._given(point, y, share), self._program.n)
+        return (
+            lagrangian,
+            lagrangian.origin(),
+            lambda x: total(self._given(Point(x, point.f), y, share), x.size),
+        )
 
     def retreat(self) -> None:
         self._latest = self._objective_at = None

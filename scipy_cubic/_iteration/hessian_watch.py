@@ -3,11 +3,12 @@
 import numpy as np
 
 from .._derivatives.hessians import DifferenceProducts
-from .._derivatives.merit import MeritPoint
 from .._derivatives.objective import Function
 from .._derivatives.point import Point
+from .._derivatives.rays import HessianAt, Ray
 from .._linalg.convert import NotFiniteError, asymmetry
 from .._linalg.forms import Hessian
+from .._linalg.taylor import is_refuted
 from .._linalg.vectors import Array, dot, generic_direction, largest, norm
 from ..subproblem._models.base import Step
 
@@ -41,8 +42,13 @@ class HessianWatch:
         self._next_test *= 4
         return True
 
-    def fault(self, hessian: Hessian, point: Point, direction: Array | None) -> str | None:
-        """Say what is wrong with `hessian`, if differences of the gradient contradict it."""
+    def fault(
+        self, hessian: Hessian, hessian_at: HessianAt, point: Point, direction: Array | None
+    ) -> str | None:
+        """Say what is wrong with the `hessian` at `point`, if the gradients contradict it.
+
+        One difference raises the suspicion, and the Taylor test must confirm it.
+        """
         self.is_unproven = False
         objective = self._objective
         if direction is None or not direction.any():
@@ -53,36 +59,18 @@ class HessianWatch:
         direction = direction * (movable * shares > objective.precision**0.25 * shares.max())
         direction /= norm(direction) or 1.0
         claimed = hessian.dot(direction) * movable
-
-        def distance(a: Array, b: Array) -> Array:
-            # The curvature shows an error in a soft direction, which the norm would hide.
-            return np.array([norm(a - b), abs(dot(a - b, direction))])
-
         try:
-            first = DifferenceProducts(objective, point).dot(direction)
-            is_off = distance(claimed, first) > _TOLERATED * distance(first, 0 * first)
-            if not (is_off.any() and first.any()):
-                return None
-            # Noise, a kink or strong nonlinearity would make these differ from the first.
-            others = [
-                DifferenceProducts(objective, point, stretch=c).dot(direction) for c in (-7.0, 0.13)
-            ]
+            measured = DifferenceProducts(objective, point).dot(direction)
         except NotFiniteError:
             return None
-        # Curvature far below the gradient's own terms is rounded out of its differences.
-        slopes = point.iterate.g if isinstance(point, MeritPoint) else point.g
-        length = largest(direction / objective.scale(point.x))
-        rounding = objective.precision**0.5 * norm(slopes) * length / 100
-        # Where the curvature changes within the intervals, as that of x log(x) does near zero, the
-        # differences disagree among themselves. Such entries say nothing against the Hessian.
-        disagreement = sum(np.abs(other - first) for other in others)
-        is_followed = disagreement <= _TOLERATED * np.abs(first) + 1e4 * rounding
-        error = distance(claimed * is_followed, first * is_followed)
-        is_off = error > _TOLERATED * distance(first, 0 * first)
-        spread = rounding + sum(distance(other, first) for other in others)
-        # Along a very soft direction, the product itself is mostly the rounding of stiff terms.
-        terms = np.abs(hessian.dot(direction * generic_direction(objective.n)))
-        spread += 10 * objective.precision * np.array([norm(terms), dot(terms, np.abs(direction))])
-        if not (is_off & (spread < 0.02 * error)).any():
+        # The curvature shows an error in a soft direction, which the norm would hide.
+        error = claimed - measured
+        rows = np.array([error / (norm(error) or 1.0), direction])
+        sizes = np.array([norm(measured), abs(dot(measured, direction))])
+        if not (is_off := np.abs(rows @ error) > _TOLERATED * sizes).any() or not measured.any():
+            return None
+        length = objective.gradient_precision**0.25 / largest(direction / objective.scale(point.x))
+        claim = Ray(objective, point, length * direction).product_claim(hessian_at, rows[is_off])
+        if not is_refuted(claim, objective.gradient_precision):
             return None
         return asymmetry(hessian) or "does not predict how the gradient changes"

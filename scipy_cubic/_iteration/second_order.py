@@ -262,13 +262,18 @@ class SecondOrder:
     def verify(self, point: Point) -> bool:
         """Drop the user's Hessians if differences contradict them. Return whether they did."""
         if part := self.source.supplied_part(point):
-            function, origin, hessian = part
-            fault = HessianWatch(function).fault(hessian, origin, None)
+            function, origin, hessian_at = part
+            fault = HessianWatch(function).fault(hessian_at(point.x), hessian_at, origin, None)
         # At a start that is stationary, no step has put the Hessian to any test.
         elif self.source.is_supplied and (point is self._point or self.last_step is None):
             direction = self.last_step.s if self.last_step else None
             calibrate_products(self._objective, self._objective, point)
-            fault = self._watch.fault(self.factory(point).hessian, point, direction)
+            fault = self._watch.fault(
+                self.factory(point).hessian,
+                lambda x: self.source.at(Point(x, point.f)),
+                point,
+                direction,
+            )
         else:
             return False
         if fault:

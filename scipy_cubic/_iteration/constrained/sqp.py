@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._derivatives.point import Point
 from ..._derivatives.program import NOISIEST, Program, is_finite
-from ..._derivatives.quasi_newton import STILL_EXACT
 from ..._linalg.forms import absolute
 from ..._linalg.vectors import Array, dot, largest, norm
 from ..._problem.status import Halt
@@ -193,7 +192,6 @@ class Sqp(ConstrainedStage):
         self._search = LineSearch(shared.program)
         self._radius = _FIRST_RADIUS
         self._length, self._null_steps = math.inf, 0
-        self._may_measure = bool(shared.program.is_dense and shared.run.options.check_curvature)
 
     def _advance(self, point: Point) -> Outcome:
         program, shared = self._program, self._shared
@@ -209,10 +207,6 @@ class Sqp(ConstrainedStage):
             return self._halt(point)
         if not is_smooth:
             return self._move_across_kinks(point, proposal)
-        if self._is_near_the_end(proposal):
-            rows = model.normals(model.is_strong(proposal.solution.v))
-            if shared.measure_hessians(point, rows):
-                return self._advance(point)
         return self._offer(point, proposal) or self._move(point, proposal)
 
     def _offer(self, point: Point, proposal: Proposal) -> HaltAt | None:
@@ -280,17 +274,6 @@ class Sqp(ConstrainedStage):
 
     def _is_near_a_solution(self) -> bool:
         return self._length <= LOCAL or super()._is_near_a_solution()
-
-    def _is_near_the_end(self, proposal: Proposal) -> bool:
-        """Tell, once, that a Hessian measured here would serve the last steps and `review`."""
-        program = self._program
-        if (
-            not (self._may_measure and proposal.length <= STILL_EXACT)
-            or program.calibration.is_coarse
-        ):
-            return False
-        self._may_measure = False
-        return self._hessians.has_estimates
 
     def _halt(self, point: Point) -> Outcome:
         """Have `point` tested if only noise may keep it from being a solution."""
