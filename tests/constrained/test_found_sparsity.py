@@ -163,3 +163,28 @@ def test_a_warning_comes_before_many_calls(is_constraint):
     with pytest.raises(OptimizeWarning, match=r"10,001 calls.*autodiff"):  # Warnings are errors.
         nearest(rows, x0, x0) if is_constraint else minimize(total, x0, method=arc)
     assert len(calls) < 10
+
+
+def test_variables_in_which_the_lagrangian_is_level_keep_the_scale_of_their_rows():
+    """The catalyst mixing problem of COPS (Dolan, Moré and Munson), with its published optimum."""
+    nodes = 401
+
+    def defects(x):
+        mix, *states = x.reshape(3, nodes)
+        exchange = mix * (10 * states[1] - states[0])
+        rates = np.array([exchange, -exchange - (1 - mix) * states[1]])
+        gaps = np.diff(states) - (rates[:, 1:] + rates[:, :-1]) / (2 * nodes - 2)
+        return np.r_[gaps.ravel(), states[0][0] - 1, states[1][0]]
+
+    result = minimize(
+        lambda x: x[2 * nodes - 1] + x[-1] - 1,
+        np.repeat([0.0, 1, 0], nodes),
+        bounds=Bounds(
+            np.repeat([0, -np.inf, -np.inf], nodes), np.repeat([1, np.inf, np.inf], nodes)
+        ),
+        constraints=NonlinearConstraint(defects, 0, 0),
+        jac=lambda x: np.isin(np.arange(x.size), [2 * nodes - 1, x.size - 1]) * 1.0,
+        method=arc,
+    )
+    assert result.success
+    assert result.fun == pytest.approx(-0.048056, abs=2e-6)

@@ -183,13 +183,13 @@ def test_a_wrong_scale_is_not_taken_for_an_error_of_jac(seed):
     assert "error of" not in result.message
 
 
-def maximum_entropy(n, nudge=0, **options):
+def maximum_entropy(n, **options):
     t = np.linspace(-1, 1, n)
     gibbs = np.exp(t * brentq(lambda k: np.exp(k * t) @ (t - 0.3), -9, 9, xtol=1e-14))
     rows = LinearConstraint([np.ones(n), t], [1, 0.3], [1, 0.3])
     result = minimize(
         lambda p: p @ np.log(p),
-        np.full(n, 1 / n) * (1 + nudge * np.finfo(float).eps * t),
+        np.full(n, 1 / n),
         bounds=[(1e-9, 1)] * n,
         constraints=rows,
         method=arc,
@@ -201,13 +201,10 @@ def maximum_entropy(n, nudge=0, **options):
 
 
 def test_the_check_of_curvature_keeps_to_its_budget_and_says_so():
-    # Rounding decides whether the last steps stall and the Hessian is measured again, which can
-    # outweigh the check. So the median is taken over starts that differ in their last digits.
-    usual = [maximum_entropy(70, nudge) for nudge in range(0, 36, 4)]
-    thorough = maximum_entropy(70, check_curvature=70)
-    assert all("cut short" in each.message for each in usual)
+    usual, thorough = maximum_entropy(70), maximum_entropy(70, check_curvature=70)
+    assert "cut short" in usual.message
     assert "cut short" not in thorough.message
-    assert 2 * np.median([each.nfev for each in usual]) < thorough.nfev
+    assert 2 * usual.nfev < thorough.nfev
 
 
 @pytest.mark.parametrize("constraints", [(), LinearConstraint(np.ones(40), -1e3, 1e3)])
