@@ -12,11 +12,9 @@ from .._derivatives.noise import sample_segment
 from .._derivatives.objective import Function
 from .._derivatives.point import Point
 from .._derivatives.rays import Ray
-from .._derivatives.sampled import DENSE_LIMIT
-from .._derivatives.scale import ORDINARY
-from .._linalg.forms import Hessian, row_norms
+from .._linalg.forms import Hessian
 from .._linalg.taylor import is_refuted
-from .._linalg.vectors import EPS, TINY, Array, dot, generic_direction, largest, norm
+from .._linalg.vectors import EPS, Array, dot, generic_direction, largest, norm
 from .._problem.status import PAUSES, Halt
 from .log import found
 from .run import Run
@@ -28,9 +26,6 @@ _WIDENING = 4.0
 _SLIGHT, _WIDE = 3e-3, 0.08
 # Empirical: noise that is this share of the rise over the second distance hides nothing.
 _FAINT = 1e-8
-# Empirical: a variable with this share of another's effect on f may be in huge units. They are
-# tried until this many were not, by moves that grow by this factor, and up to this far.
-_LEAST_EFFECT, _MOST_MISSES, _GROWTH, _FARTHEST = 1e-4, 8, 32.0, 1e9
 
 
 def shape(run: Run, width: float = 0.0) -> Shape:
@@ -86,62 +81,6 @@ def jaggedness(run: Run) -> float:
     deviation, change, _ = sample_segment(objective.values.at_each, x - s, x + s, objective.box)
     is_real = deviation > change / 1e3 + 10 * state.noise and change < 10 * size
     return found("jaggedness", deviation if is_real else 0.0)
-
-
-def huge_units(run: Run) -> Array:
-    """Return the true scale of each variable whose reach is far too short, and zero for others.
-
-    Near zero, nothing tells that a variable is in huge units, and no survey goes far enough to see
-    it. Its slope and its curvature then look like the errors of the others'.
-    """
-    point, state, box = run.state.point, run.state, run.objective.box
-    reach, lengths = run.objective.scale.reach(point.x), np.zeros(point.x.size)
-    # A start away from zero tells the size, unless the steps have proved slow.
-    is_suspect = (ORDINARY * np.abs(run.problem.x0) < 1) | (state.halt is Halt.SLOW)
-    if not is_suspect.any():
-        return lengths
-    hessian = run.source.at(point) if run.program else run.second_order.factory(point).hessian
-    bends = np.abs(hessian.dot(reach * generic_direction(reach.size))) * reach
-    effects = bends + np.abs(point.g) * reach
-    size = largest(effects * (point.residual != 0)) or largest(effects)
-    # Exact derivatives show that a linear variable has no scale of its own.
-    is_faint = is_suspect & (effects < _LEAST_EFFECT * size) & ((bends > 0) | state.has_differences)
-    if run.program and is_faint.any():
-        # A variable that matters to an active row has its scale from that row.
-        is_active = (point.y != 0) | run.program.is_equality[: point.y.size]
-        weights = is_active / (row_norms(point.jacobian, reach) + TINY)
-        is_faint &= run.program.forces(weights, point.slopes) * reach < _LEAST_EFFECT
-    if not is_faint.any():
-        return lengths
-    moves = np.full(reach.size, min(_FARTHEST, state.longest_step))
-    moves = moves if box is None else box.turned(point.x, moves)
-    axes = np.flatnonzero(is_faint & (np.abs(moves) > ORDINARY * reach))
-    function, origin = run.lagrangian(point)
-    misses = 0
-    for axis in axes[np.argsort(effects[axes])[:DENSE_LIMIT]].tolist():
-        longest = np.bincount([axis], [moves[axis]], reach.size)
-        with function.values.far_afield():
-            lengths[axis] = _parabola_length(function, origin, longest, reach[axis], size)
-        if (misses := misses + (lengths[axis] <= ORDINARY * reach[axis])) == _MOST_MISSES:
-            break
-    return lengths * (lengths > ORDINARY * reach)
-
-
-def _parabola_length(
-    function: Function, point: Point, longest: Array, length: float, size: float
-) -> float:
-    """Grow a move from `length`, until f leaves its parabola or would soon change by `size`.
-
-    Return zero if that does not happen within the `longest` move.
-    """
-    room, last = largest(longest), 0.0
-    while length < room:
-        rise = abs(_above_tangent(function, point, length / room * longest))
-        is_parabola = not last or last / 4 < rise / _GROWTH**2 < 4 * last
-        if not (is_parabola and rise < size / _GROWTH**2):
-            return length if rise < math.inf else length / _GROWTH
-        length, last = _GROWTH * length, rise * (rise > 100 * function.noise(point.f))
-    return 0.0
 
 
 def slope(run: Run) -> Slope:
@@ -239,10 +178,10 @@ def _inner_direction(function: Function, x: Array, lengths: Array) -> Array:
 
 
 def _bend(function: Function, point: Point, s: Array) -> float:
-    return abs(_above_tangent(function, point, s) + _above_tangent(function, point, -s))
+    return abs(above_tangent(function, point, s) + above_tangent(function, point, -s))
 
 
-def _above_tangent(function: Function, point: Point, s: Array) -> float:
+def above_tangent(function: Function, point: Point, s: Array) -> float:
     """Return how far f lies above its tangent at `point`, after the move `s`."""
     trial = function.step_from(point, s)
     return trial.f - point.f - dot(point.g, trial.x - point.x)
@@ -268,7 +207,7 @@ def slope_of(
 
     # The odd and the even part of f minus its tangent. The odd part is the slope that the gradient
     # misses, and the even part is sᵀHs / 2.
-    ahead, behind = (_above_tangent(function, point, s) for s in (step, -step))
+    ahead, behind = (above_tangent(function, point, s) for s in (step, -step))
     odd, even = (ahead - behind) / 2, (ahead + behind) / 2
     noise = 100 * function.noise(point.f) + 3 * norm(jac_error * step)
     if hessian is not None and even < -noise - abs(odd) - abs(dot(point.g, step)):

@@ -9,7 +9,7 @@ import numpy as np
 from .._derivatives.sampled import ALWAYS_AFFORDABLE
 from .._linalg.vectors import largest
 from .._problem.status import Halt
-from . import probes
+from . import probes, units
 from .judge.case import LOCAL, REACH
 from .log import found
 from .run import Run
@@ -139,7 +139,7 @@ def scale(run: Run, stage: Stage) -> bool:
 
 def huge_units(run: Run, stage: Stage) -> bool:
     """Lengthen the scale of variables that matter only far beyond it."""
-    lengths = probes.huge_units(run)
+    lengths = units.huge_units(run)
     if has_changed := found("huge units", bool(lengths.any())):
         run.objective.scale.lengthen(run.state.point.x, lengths)
         run.functions.calibration.survey_anew()

@@ -8,7 +8,7 @@ from enum import Enum, auto
 from .._derivatives.point import Point
 from .._problem.options import XTOL
 from .._problem.status import HANDOVERS, PAUSES, Halt
-from . import probes, refine, verdict
+from . import probes, refine, units, verdict
 from .judge.case import Judgement, Objection, Stationary
 from .judge.decision import judge
 from .judge.optimality import first_order_test
@@ -227,8 +227,10 @@ def _follow(run: Run, stage: Stage, judgement: Judgement) -> Conclusion | Point:
 def _audit_inputs(run: Run, stage: Stage) -> bool:
     """Test what the judge took on trust: jac, the scale and smoothness. Tell if one was mended."""
     state = run.state
-    if run.options.check_curvature and run.options.gtol is None and refine.huge_units(run, stage):
-        return True
+    if run.options.check_curvature and run.options.gtol is None:
+        has_changed = units.has_lopsided_scale(run) and refine.scale(run, stage)
+        if has_changed or refine.huge_units(run, stage):
+            return True
     slope = probes.slope(run) if state.has_jac else None
     if slope is Slope.TOO_FAR and run.options.gtol is None and refine.scale(run, stage):
         return True

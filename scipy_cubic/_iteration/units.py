@@ -1,0 +1,101 @@
+"""Finds the variables whose guessed scale is far off, since a value near zero tells no size."""
+
+import math
+
+import numpy as np
+
+from .._derivatives.objective import Function
+from .._derivatives.point import Point
+from .._derivatives.sampled import DENSE_LIMIT
+from .._derivatives.scale import ORDINARY
+from .._linalg.forms import row_norms
+from .._linalg.vectors import TINY, Array, generic_direction, largest
+from .._problem.status import Halt
+from .log import found
+from .probes import above_tangent
+from .run import Run
+
+# Empirical: a variable with this share of another's effect on f may be in huge units. They are
+# tried until this many were not, by moves that grow by this factor, and up to this far.
+_LEAST_EFFECT, _MOST_MISSES, _GROWTH, _FARTHEST = 3e-3, 8, 32.0, 1e9
+
+
+def has_lopsided_scale(run: Run) -> bool:
+    """Tell whether a variable that started near zero swamps the curvature of the others.
+
+    It may be in tiny units. On a bound, no probe along the free variables would show that.
+    """
+    is_suspect = _are_sizes_unknown(run)
+    if not (
+        run.program and run.program.is_dense and run.program.scale.is_guess and is_suspect.any()
+    ):
+        return False
+    bends = _bends(run)
+    least = bends.min(initial=math.inf, where=bends > 0)
+    return found("lopsided scale", bool(largest(bends * is_suspect) > ORDINARY**2 * least))
+
+
+def _are_sizes_unknown(run: Run) -> Array:
+    """Mark the variables that started or have ended near zero, or all if the steps are slow."""
+    start, reach = np.abs(run.problem.x0), run.objective.scale.reach(run.state.point.x)
+    return (ORDINARY * start < 1) | (ORDINARY * reach < start) | (run.state.halt is Halt.SLOW)
+
+
+def _bends(run: Run) -> Array:
+    """Return each variable's part in the curvature, over a move of all by their reach."""
+    point, reach = run.state.point, run.objective.scale.reach(run.state.point.x)
+    hessian = run.source.at(point) if run.program else run.second_order.factory(point).hessian
+    return np.abs(hessian.dot(reach * generic_direction(reach.size))) * reach
+
+
+def huge_units(run: Run) -> Array:
+    """Return the true scale of each variable whose reach is far too short, and zero for others.
+
+    Near zero, nothing tells that a variable is in huge units, and no survey goes far enough to see
+    it. Its slope and its curvature then look like the errors of the others'.
+    """
+    point, state, box = run.state.point, run.state, run.objective.box
+    reach, lengths = run.objective.scale.reach(point.x), np.zeros(point.x.size)
+    if not (is_faint := _are_sizes_unknown(run)).any():
+        return lengths
+    effects = (bends := _bends(run)) + np.abs(point.g) * reach
+    size = largest(effects * (point.residual != 0)) or largest(effects)
+    if not (state.has_differences and state.noise_level):  # Noise may pass for an effect.
+        # Exact derivatives show that a linear variable has no scale of its own.
+        is_faint &= (effects < _LEAST_EFFECT * size) & ((bends > 0) | state.has_differences)
+    if run.program and is_faint.any():
+        # A variable that matters to an active row has its scale from that row.
+        is_active = (point.y != 0) | run.program.is_equality[: point.y.size]
+        weights = is_active / (row_norms(point.jacobian, reach) + TINY)
+        is_faint &= (run.program.forces(weights, point.slopes) * reach) ** 2 < _LEAST_EFFECT
+    if not is_faint.any():
+        return lengths
+    moves = np.full(reach.size, min(_FARTHEST, state.longest_step))
+    moves = moves if box is None else box.turned(point.x, moves)
+    axes = np.flatnonzero(is_faint & (np.abs(moves) > ORDINARY * reach))
+    function, origin = run.lagrangian(point)
+    misses = 0
+    for axis in axes[np.argsort(effects[axes])[:DENSE_LIMIT]].tolist():
+        longest = np.bincount([axis], [moves[axis]], reach.size)
+        with function.values.far_afield():
+            lengths[axis] = _parabola_length(function, origin, longest, reach[axis], size)
+        if (misses := misses + (lengths[axis] <= ORDINARY * reach[axis])) == _MOST_MISSES:
+            break
+    return lengths * (lengths > ORDINARY * reach)
+
+
+def _parabola_length(
+    function: Function, point: Point, longest: Array, length: float, size: float
+) -> float:
+    """Grow a move from `length`, until f leaves its parabola or would soon change by `size`.
+
+    Return zero if that does not happen within the `longest` move.
+    """
+    room, last = largest(longest), 0.0
+    while length < room:
+        rise = abs(above_tangent(function, point, length / room * longest))
+        is_parabola = not last or last / 4 < rise / _GROWTH**2 < 4 * last
+        if not (is_parabola and rise < size / _GROWTH**2):
+            return length if rise < math.inf else length / _GROWTH
+        length, last = _GROWTH * length, rise * (rise > 100 * function.noise(point.f))
+    return 0.0
