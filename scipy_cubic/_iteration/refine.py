@@ -112,7 +112,7 @@ def rounding(run: Run) -> bool:
     return is_apt
 
 
-def scale(run: Run, stage: Stage) -> bool:
+def scale(run: Run, stage: Stage, *, is_uneven: bool = False) -> bool:
     """Survey the variables' scale, except where it would shrink to nothing.
 
     That is on a kink, and beside a bound at which a function may be singular, as x log(x) is.
@@ -130,7 +130,7 @@ def scale(run: Run, stage: Stage) -> bool:
     state.evidence.is_scale_checked = True
     # Groups of variables may mix different units, so a slow run pays for a line along each axis.
     most = ALWAYS_AFFORDABLE + 2 * state.nit * (state.halt is Halt.SLOW)
-    has_changed = run.functions.calibration.survey(state.point, most_axes=most)
+    has_changed = run.functions.calibration.survey(state.point, is_uneven=is_uneven, most_axes=most)
     if found("new scale", has_changed):
         run.errors.forget()
         _recalibrate(run, stage)

@@ -228,7 +228,7 @@ def _audit_inputs(run: Run, stage: Stage) -> bool:
     """Test what the judge took on trust: jac, the scale and smoothness. Tell if one was mended."""
     state = run.state
     if run.options.check_curvature and run.options.gtol is None:
-        has_changed = units.has_lopsided_scale(run) and refine.scale(run, stage)
+        has_changed = units.has_lopsided_scale(run) and refine.scale(run, stage, is_uneven=True)
         if has_changed or refine.huge_units(run, stage):
             return True
     slope = probes.slope(run) if state.has_jac else None

@@ -8,7 +8,7 @@ from .._derivatives.objective import Function
 from .._derivatives.point import Point
 from .._derivatives.sampled import DENSE_LIMIT
 from .._derivatives.scale import ORDINARY
-from .._linalg.forms import row_norms
+from .._linalg.forms import Explicit, row_norms
 from .._linalg.vectors import TINY, Array, generic_direction, largest
 from .._problem.status import Halt
 from .log import found
@@ -30,7 +30,10 @@ def has_lopsided_scale(run: Run) -> bool:
         run.program and run.program.is_dense and run.program.scale.is_guess and is_suspect.any()
     ):
         return False
-    bends = _bends(run)
+    point, reach = run.state.point, run.program.scale.reach(run.state.point.x)
+    if not isinstance(hessian := run.source.at(point), Explicit):
+        return False
+    bends = np.abs(hessian.matrix.diagonal()) * reach * reach
     least = bends.min(initial=math.inf, where=bends > 0)
     return found("lopsided scale", bool(largest(bends * is_suspect) > ORDINARY**2 * least))
 
@@ -39,13 +42,6 @@ def _are_sizes_unknown(run: Run) -> Array:
     """Mark the variables that started or have ended near zero, or all if the steps are slow."""
     start, reach = np.abs(run.problem.x0), run.objective.scale.reach(run.state.point.x)
     return (ORDINARY * start < 1) | (ORDINARY * reach < start) | (run.state.halt is Halt.SLOW)
-
-
-def _bends(run: Run) -> Array:
-    """Return each variable's part in the curvature, over a move of all by their reach."""
-    point, reach = run.state.point, run.objective.scale.reach(run.state.point.x)
-    hessian = run.source.at(point) if run.program else run.second_order.factory(point).hessian
-    return np.abs(hessian.dot(reach * generic_direction(reach.size))) * reach
 
 
 def huge_units(run: Run) -> Array:
@@ -58,7 +54,9 @@ def huge_units(run: Run) -> Array:
     reach, lengths = run.objective.scale.reach(point.x), np.zeros(point.x.size)
     if not (is_faint := _are_sizes_unknown(run)).any():
         return lengths
-    effects = (bends := _bends(run)) + np.abs(point.g) * reach
+    hessian = run.source.at(point) if run.program else run.second_order.factory(point).hessian
+    bends = np.abs(hessian.dot(reach * generic_direction(reach.size))) * reach
+    effects = bends + np.abs(point.g) * reach
     size = largest(effects * (point.residual != 0)) or largest(effects)
     if not (state.has_differences and state.noise_level):  # Noise may pass for an effect.
         # Exact derivatives show that a linear variable has no scale of its own.

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse, special
-from scipy.linalg import block_diag
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog, minimize
 
 from scipy_cubic import arc, interior_point, trust_region
@@ -197,22 +196,18 @@ def test_a_product_leaves_the_bounds_that_make_it_zero(n, spent):
     assert_allclose(result.x, 1 / prices, rtol=1e-5)
 
 
-def test_tiny_units_on_a_bound_do_not_hide_a_saddle_in_the_other_variables():
-    units = np.array([1e-6, 1, 1])
-
-    def fun(x):
-        return 1e5 + (x[0] / units[0]) ** 2 + (x[1] - x[2]) ** 2 + np.cos(x[1] + x[2])
-
-    def jac(x):
-        return np.r_[2 * x[0] / units[0] ** 2, [2, -2] * (x[1:2] - x[2]) - np.sin(x[1] + x[2])]
-
-    def hess(x):
-        return block_diag(2 / units[0] ** 2, np.array([[2, -2], [-2, 2]]) - np.cos(x[1] + x[2]))
-
-    row = LinearConstraint([0, 1, -1], -np.inf, 10)
-    result = run((fun, jac, hess), 2, np.zeros(3), bounds=Bounds([0, -9, -9], 9), constraints=row)
-    assert result.success
-    assert result.fun - 1e5 == pytest.approx(-1, abs=1e-6)
+@pytest.mark.parametrize("seed, unit", [(24, 1e-6), (33, 1e-6), (59, 1e-6), (54, 1)])
+def test_a_saddle_is_left_in_a_corner_of_limits_that_exert_no_force(seed, unit):
+    rng, units, signs = np.random.default_rng(seed), np.array([unit, 1, 1]), np.array([1, -1, -1])
+    a, row = rng.normal(size=(3, 3)) / units, rng.normal(size=3) / units
+    functions = (
+        lambda x: 1e5 + signs @ np.cos(a @ x),
+        lambda x: -(signs * np.sin(a @ x)) @ a,
+        lambda x: -(a.T * signs * np.cos(a @ x)) @ a,
+    )
+    bounds, half_space = Bounds([0, -np.inf, -np.inf]), LinearConstraint(row, -np.inf, 0)
+    result = run(functions, 2, np.zeros(3), bounds=bounds, constraints=half_space)
+    assert result.success and result.fun < functions[0](np.zeros(3)) - 1e-3
 
 
 @pytest.mark.parametrize("seed", [0, 1])

@@ -251,9 +251,13 @@ def test_a_true_product_passes_its_test_along_a_step_of_very_unequal_entries():
     point = objective.at(x)
     assert objective.differentiate(point)
     direction = np.r_[1e-13 * np.cos(np.arange(900)), np.ones(5)]
-    hessian = explicit(arguments["hess"](x))
-    assert HessianWatch(objective).fault(hessian, point, direction) is None
-    assert HessianWatch(objective).fault(explicit(2 * hessian.matrix), point, direction)
+    for factor in 1, 2:
+
+        def hessian_at(x, factor=factor):
+            return explicit(factor * arguments["hess"](x))
+
+        fault = HessianWatch(objective).fault(hessian_at(x), hessian_at, point, direction)
+        assert (fault is None) == (factor == 1)
 
 
 def test_a_model_notices_that_another_face_has_replaced_its_factor():

@@ -211,7 +211,7 @@ class Challenge:
     def _lengths(self, direction: Array, t: float) -> Iterator[float]:
         """Yield growing multiples, until a variable has moved by its own size, or by 1."""
         is_lone = np.count_nonzero(np.abs(direction) > _FIRST * self._scale) == 1
-        sizes = np.maximum(np.abs(self._point.x), _FARTHEST if is_lone else 1.0)
+        sizes = np.maximum(np.abs(self._point.x), _FARTHEST if is_lone else self._reach.clip(1.0))
         last = min(1 / largest(direction / sizes), self._case.longest_step / norm(direction))
         while t < 0.9 * last:
             yield t

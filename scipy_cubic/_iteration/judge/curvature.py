@@ -7,7 +7,7 @@ import numpy as np
 from ..._linalg.vectors import Array, dot, norm
 from .model import LocalModel
 
-_ATTEMPTS = _MOST_EDGES = 4
+_ATTEMPTS, _MOST_EDGES = 8, 4
 
 
 def negative_curvature(model: LocalModel) -> Array | None:
@@ -15,19 +15,21 @@ def negative_curvature(model: LocalModel) -> Array | None:
 
     It stays on the limits that a force presses the point against, and may leave the other active
     ones. To decide whether it exists is then NP-hard. So the search ignores those others, and
-    projects what it finds onto their cone. If that spoils the curvature, it holds the limits that
-    were in the way, and at last all that are active.
+    projects what it finds onto their cone. If that spoils the curvature, it also holds the limits
+    that were in the way, on either side, and at last all that are active.
     """
-    is_held = model.is_strong
+    faces = [model.is_strong]
     for attempt in range(1, _ATTEMPTS + 1):
+        if not faces:
+            break
+        is_held = model.is_active if attempt == _ATTEMPTS else faces.pop(0)
         if (direction := model.negative_direction(is_held)) is None:
-            return None
+            continue
         ways = [model.into_cone(sign * direction) for sign in (1.0, -1.0)]
-        ways.sort(key=lambda way: -norm(way[0]))
-        for way, _ in ways:
+        for way, is_in_the_way in sorted(ways, key=lambda way: -norm(way[0])):
             if dot(way, model.product(way)) < 0:
                 return way
-        is_held = model.is_active if attempt == _ATTEMPTS - 1 else is_held | ways[0][1]
+            faces.append(is_held | is_in_the_way)
     return None
 
 
