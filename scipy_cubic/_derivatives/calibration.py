@@ -166,10 +166,12 @@ class Calibration:
             each.start_afresh()
 
     def is_from_elsewhere(self, point: Point) -> bool:
-        """Tell whether the last survey was another run's, or was made on a far excursion."""
-        start = self.functions[0].start or point
-        has_returned = self._surveyed_size > _EXCURSION * (abs(start.f) + abs(point.f))
-        return self._scale.is_inherited or has_returned
+        """Tell whether the last survey was another run's, or was made far out."""
+        start, known = self.functions[0].start or point, self._surveyed_at
+        # A start that is itself far out says nothing of the usual size of f.
+        is_far = known is not None and largest(known / self._scale.ceiling(point.x)) > ORDINARY
+        usual = abs(point.f) + (0.0 if is_far else abs(start.f))
+        return self._scale.is_inherited or self._surveyed_size > _EXCURSION * usual
 
     def forget(self) -> None:
         """Drop the scale and the intervals, which a jump or a kink beside a survey may have set."""

@@ -12,6 +12,7 @@ about its values, and its `Differences` know their own errors.
 
 import math
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -23,7 +24,7 @@ from .noise import WIDE, WIDEST, Table, sample_segment, tabulate
 from .objective import Function
 from .point import Point
 from .program import Program
-from .scale import hessian_intervals
+from .scale import ORDINARY, hessian_intervals
 
 # Empirical: a mismatch is suspect only on a step this short, relative to the variables' scale.
 _SHORT = 1e-2
@@ -114,7 +115,16 @@ class Errors:
             return False
         rough, _ = function.rough_part(start)
         segment = sample_segment(rough.values.at_each, start.x, end, function.box)
-        return segment.is_jagged(mismatch)
+        seems_jagged = segment.is_jagged(mismatch)
+        if not seems_jagged or largest(end) <= ORDINARY:
+            return seems_jagged
+        # A size this large may be a mere offset, and the step may then have spanned whole waves.
+        # Unlike a jump or a kink, those vanish from every quarter of it.
+        ends = np.linspace(start.x, end, 5)
+        quarters = (
+            sample_segment(rough.values.at_each, *pair, function.box) for pair in pairwise(ends)
+        )
+        return any(each.deviation > segment.deviation / 20 for each in quarters)
 
     def suspects_step(self, old: Point, new: Point) -> bool:
         """Tell whether f or a row has a mismatch beyond its curvature and known errors."""

@@ -210,6 +210,27 @@ def test_a_saddle_is_left_in_a_corner_of_limits_that_exert_no_force(seed, unit):
     assert result.success and result.fun < functions[0](np.zeros(3)) - 1e-3
 
 
+@FIRST_ORDER
+@pytest.mark.parametrize("unit, origin", [(1, 1e4), (3e-5, 300)])
+def test_waves_are_not_taken_for_noise_after_a_far_start(given, unit, origin):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        a = np.linalg.qr(rng.normal(size=(3, 3)))[0] * rng.uniform(0.5, 2, 3)
+        centre = origin * rng.random(3)
+
+        def fun(x, a=a, centre=centre):
+            t = a @ (x / unit - centre)
+            return t @ t / 2 + np.cos(2 * t[0])
+
+        def jac(x, a=a, centre=centre):
+            t = a @ (x / unit - centre)
+            return (t @ a - 2 * np.sin(2 * t[0]) * a[0]) / unit
+
+        result = run((fun, jac), given, np.r_[1e8, unit * (centre[1:] + rng.normal(size=2))])
+        assert result.success
+        assert_allclose(jac(result.x) * unit, 0, atol=1e-3)
+
+
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_slow_run_tells_large_units_from_far_origins(seed):
     rng, n = np.random.default_rng(seed), 60

@@ -97,9 +97,10 @@ class Challenge:
         point, reach = self._point, self._reach
         s = self._within_radius(direction / largest(direction / reach))
         # Beside a valley of minimizers the curvature is slightly negative, but then it gains less
-        # than the residual would, which counts as zero.
+        # than the residual would, which counts as zero. Either set of units bounds that gain.
         fall = -dot(s, self._model.product(s)) / 2
-        slope = norm(point.residual * reach * is_at_rest) * norm(s / reach)
+        sizes = self._case.objective.scale.reach(point.x)
+        slope = min(norm(point.residual * u * is_at_rest) * norm(s / u) for u in (reach, sizes))
         t, rise = 1.0, 0.0
         while t * t * fall > self._noise + t * slope and t > self._case.objective.precision:
             x, rise = self._trial(t * s)
