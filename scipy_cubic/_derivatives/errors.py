@@ -238,7 +238,10 @@ class Errors:
         # Scatter that rivals the forces that the rows balance is the shape of a singularity.
         if isinstance(point, MeritPoint) and point.iterate.y.any():
             start = self._functions.calibration.functions[0].start or point.iterate
-            if largest(deviation) > _GROSS * max(largest(_terms(point)), largest(start.g)) > 0:
+            forces = largest(_terms(point))
+            # The start's slope stands in for forces that vanish, but it may be that of a far start.
+            usual = min(largest(start.g), forces / _GROSS**3)
+            if largest(deviation) > _GROSS * max(forces, usual) > 0:
                 deviation, share = 0 * deviation, 0.0
         if share > 1e3 * EPS:
             # Eight values leave a few of many deviations far too low. In a Lagrangian, the

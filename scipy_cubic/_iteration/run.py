@@ -126,10 +126,12 @@ class Run:
 
         A start far away makes any gain look small, and a start at the answer none. So the run's
         gain counts only within a range of the function's own variation. That was measured over the
-        scale, which on a parabola may be far longer than a variable would ever move.
+        scale. On a parabola that may be far longer than a variable would ever move, and after a
+        run far out it is far longer than the start's size.
         """
         scale, variation = self.objective.scale, self.errors.variation
-        least = 1e-3 * variation / max(largest(scale(x) / scale.reach(x)), 1.0) ** 2
+        moves = np.minimum(scale.reach(x), scale.ceiling(self.state.origin.x))
+        least = 1e-3 * variation / max(largest(scale(x) / moves), 1.0) ** 2
         return _NEGLIGIBLE * min(max(self.state.gain, least), variation)
 
     def affordable_products(self) -> int:

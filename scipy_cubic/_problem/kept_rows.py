@@ -57,12 +57,13 @@ class KeptRows:
         """
         if not (excess := self._excess(x)).any():
             return [x]
+        if self._jacobian is None:
+            return []
         wanted = np.zeros(excess.size)
         for attempt in range(_MAX_ROUNDS):
-            if self._jacobian is None or not all_finite(excess):
-                break
             rounding = 4**attempt * EPS * (abs(self._jacobian) @ np.abs(x))
-            wanted = wanted - 2 * excess - np.sign(excess) * rounding
+            if not all_finite(wanted := wanted - 2 * excess - np.sign(excess) * rounding):
+                break
             s = self._least_move(x, wanted, count)
             # A correction should be no longer than the step from where the Jacobian was taken. If
             # it is far longer, the linearization does not hold here.

@@ -20,7 +20,7 @@ from ..._derivatives.lines import Lines
 from ..._derivatives.noise import sample_segment
 from ..._derivatives.objective import Function
 from ..._derivatives.point import Point
-from ..._linalg.vectors import Array, all_finite, norm
+from ..._linalg.vectors import EPS, Array, all_finite, norm
 from ..._problem.functions import Values
 from ..._problem.status import Halt
 from ..progress import Progress
@@ -103,7 +103,8 @@ class FilteringSteps(Stage):
         has_room = np.abs(self._bounds - x).min(axis=0)[self._axes] > lengths
         block = np.ix_(has_room, has_room)
         values, vectors = np.linalg.eigh((steps @ metric @ steps)[block])
-        steps[block] = (vectors / np.sqrt(np.abs(values))).T * lengths[has_room]
+        # The diagonal is 1, so an eigenvalue below EPS is a rounding error, and may be zero.
+        steps[block] = (vectors / np.sqrt(np.maximum(np.abs(values), EPS))).T * lengths[has_room]
         return steps
 
     def _sample(self, point: Point, steps: Array, lowest: _Lowest) -> None:
