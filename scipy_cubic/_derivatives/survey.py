@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._linalg.vectors import Array
+from .._linalg.vectors import EPS, Array
 from .._problem.box import Box
 from .lines import WIDER, Lines
 
@@ -112,6 +112,9 @@ class Surveyor:
         self._ceiling = np.maximum(lines.ceiling, guess)[:, None]
         self._magnitude = lines.extent(np.abs(lines.x))[:, None]
         self._shortest = lines.extent(np.spacing(np.abs(lines.x)) + 1e-300) * 16
+        if not lines.are_axes:
+            # Rounding takes a move off a line that mixes variables, and up a valley's sides.
+            self._shortest = np.maximum(self._shortest, EPS ** (2 / 3) * guess)
         # The shortest distance, in any round so far, at which a line was seen to leave its
         # parabola.
         self._roughest = np.full((lines.count, 1), np.inf)

@@ -15,12 +15,14 @@ import numpy as np
 from ..._linalg.vectors import TINY, Array, dot, generic_direction, largest, norm
 from ..._problem.options import XTOL
 from .case import Case, Objection
-from .curvature import soft_directions
+from .curvature import flat_directions, soft_directions
 from .model import LocalModel
 from .optimality import merit_noise
 
 # The first move on a line, relative to the variables' scale.
 _FIRST = 1e-3
+# Empirical: over this share of their reach, terms of third order outweigh a slight curvature.
+_FLAT_MOVE = 0.03
 # A lone variable may be in huge units, so it is moved up to this far.
 _FARTHEST = 1e9
 # Up to this many variables, every axis is tried. With more, no line is begun once the challenge
@@ -61,8 +63,10 @@ class Challenge:
         self._first = min(max(_FIRST, 10 * case.accuracy.xtol, 30 * hidden**0.5), 0.1)
         # A tiny move may show only noise that nobody has measured. And where limits are active
         # with no force, the terms of third order may outweigh the curvature within a short way.
-        self._conclusive = 0.1 if (model.is_active > model.is_strong).any() else 1e-5
-        self._values = 0
+        self._is_flat = bool((model.is_active > model.is_strong).any())
+        self._conclusive = 0.1 if self._is_flat else 1e-5
+        # The values taken so far, and what was found ahead on the last line.
+        self._values, self._ahead = 0, _Side(x)
         self._budget = max(_SHARE * case.values, _LEAST_VALUES) if x.size > _FEW else math.inf
         self.runaway: set[int] = set()
         # A change of f counts only beyond its noise, and what the tolerances have forgiven. Of the
@@ -84,7 +88,12 @@ class Challenge:
                 return lower
             lines_left -= self._values > before
             if not lines_left or self._values >= self._budget:
-                break
+                return None
+        for direction in flat_directions(self._model, self._reach) if self._is_flat else ():
+            s = self._within_radius(_FLAT_MOVE * direction / largest(direction / self._reach))
+            x, rise = self._trial(s)
+            if rise < 0 or self._values >= self._budget:
+                return self._farthest(s, x, rise) if rise < 0 else None
         return None
 
     def down_a_curve(
@@ -130,6 +139,7 @@ class Challenge:
             # The small entries are mostly errors, which would lead up the sides of a valley.
             shares = np.abs(soft / self._scale)
             yield soft * (shares > 1e-6 * shares.max()), True
+            self._is_flat |= bool(self._ahead.rise) and self._explained(self._ahead) < 0.5
         if (program := self._case.program) and program.is_dense and program.calibration.differences:
             model.newton_step()  # The worst entry's error may have excused others' real slopes.
         if model.newton.s is not None and not is_by_ftol:
@@ -166,7 +176,7 @@ class Challenge:
         if not 0 < (size := largest(direction / self._scale)) < math.inf:
             return None
         direction, first = direction / size, self._first
-        ahead = self._search(direction, first)
+        ahead = self._ahead = self._search(direction, first)
         if ahead.is_lower or (ahead.risen and (not is_two_sided or self._is_parabola(ahead))):
             return ahead.x if ahead.is_lower else None
         # A fall behind would be visible at about the length at which the rise ahead was.
@@ -179,8 +189,12 @@ class Challenge:
 
     def _is_parabola(self, side: _Side) -> bool:
         """Tell whether f rose just as the Hessian predicts, and so rises on the other side too."""
+        return side.x.size <= _FEW and abs(self._explained(side) - 1) < 0.05
+
+    def _explained(self, side: _Side) -> float:
+        """Return the share of the rise that the Hessian predicts."""
         s = side.x - self._point.x
-        return s.size <= _FEW and abs(dot(s, self._model.product(s)) / 2 / side.rise - 1) < 0.05
+        return dot(s, self._model.product(s)) / 2 / side.rise
 
     def _search(self, direction: Array, first: float) -> _Side:
         side = _Side(self._point.x)

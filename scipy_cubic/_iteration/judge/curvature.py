@@ -4,10 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._linalg.vectors import Array, dot, norm
+from ..._linalg.vectors import Array, dot, generic_direction, norm
 from .model import LocalModel
 
 _ATTEMPTS, _MOST_EDGES = 8, 4
+# Empirical: curvatures below this share of the largest are flat, and so many samples suffice.
+_FLAT, _FLAT_SAMPLES = 1e-4, 4
 
 
 def negative_curvature(model: LocalModel) -> Array | None:
@@ -41,3 +43,15 @@ def soft_directions(model: LocalModel, direction: Array) -> Iterator[Array]:
         if (soft := model.soft_part(direction, is_held)) is None:
             return
         yield soft
+
+
+def flat_directions(model: LocalModel, reach: Array) -> Iterator[Array]:
+    """Yield a sample of the directions in which the curvature is too slight to decide anything.
+
+    The terms of third order decide there, and may fall in only a part of the feasible cone.
+    """
+    for variant in range(_FLAT_SAMPLES):
+        direction = reach * generic_direction(reach.size, variant)
+        if (flat := model.soft_part(direction, model.is_strong, _FLAT)) is None or not flat.any():
+            return
+        yield from (flat, -flat)

@@ -180,11 +180,11 @@ class KktModel(LocalModel):
                 return u * model.scale
         return None
 
-    def soft_part(self, direction: Array, is_held: Array) -> Array | None:
+    def soft_part(self, direction: Array, is_held: Array, flat: float = 0.0) -> Array | None:
         u = direction / self._model.scale if self._program.is_dense else None
         for _ in range(2):
             if u is not None:
-                u, _ = self._response(u / (norm(u) or 1.0), is_held, self._flat)
+                u, _ = self._response(u / (norm(u) or 1.0), is_held, max(flat, self._flat))
         return None if u is None else u * self._model.scale
 
     def into_cone(self, direction: Array, *, must_leave: bool = False) -> tuple[Array, Array]:

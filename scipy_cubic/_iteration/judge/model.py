@@ -59,8 +59,11 @@ class LocalModel(ABC):
         """Return a direction of negative curvature that stays on the marked limits, if any."""
 
     @abstractmethod
-    def soft_part(self, direction: Array, is_held: Array) -> Array | None:
-        """Return the least curved part of `direction` along the marked limits, if that is cheap."""
+    def soft_part(self, direction: Array, is_held: Array, flat: float = 0.0) -> Array | None:
+        """Return the least curved part of `direction` along the marked limits, if that is cheap.
+
+        All curvatures below the share `flat` of the largest count as equal.
+        """
 
     @abstractmethod
     def into_cone(self, direction: Array, *, must_leave: bool = False) -> tuple[Array, Array]:
@@ -84,8 +87,11 @@ class BoxModel(LocalModel):
         self.is_active = self.is_strong = np.zeros(point.x.size, bool)
         if box is not None:
             self.is_active = (point.x <= box.lower) | (point.x >= box.upper)
+            # A force proves nothing unless it is far above the residual that counts as zero.
+            reach = case.objective.scale.reach(point.x)
+            doubt = (largest(point.residual * reach) / reach + case.accuracy.systematic) / LOCAL
             force = np.abs(point.g - point.residual)
-            self.is_strong = box.is_fixed | (force > (case.options.gtol or 0.0))
+            self.is_strong = box.is_fixed | (force > (case.options.gtol or doubt))
 
     def newton_step(self) -> Newton:
         point = self._point
@@ -120,14 +126,16 @@ class BoxModel(LocalModel):
             free, -found if dot(self._point.g[free], found) > 0 else found, is_held.size
         )
 
-    def soft_part(self, direction: Array, is_held: Array) -> Array | None:
+    def soft_part(self, direction: Array, is_held: Array, flat: float = 0.0) -> Array | None:
         hessian, free = self._second_order.factory(self._point).hessian, ~is_held
         if not (isinstance(hessian, Explicit) and hessian.n <= DENSE_LIMIT and free.any()):
             return None
-        scale, s = self._scale[free], np.zeros(free.size)
+        # Where f is nowhere a parabola, as x³ is at zero, the scale is far too short for a sample.
+        lengths = self._case.objective.scale.cautious_reach(self._point.x) if flat else self._scale
+        scale, s = lengths[free], np.zeros(free.size)
         values, vectors = np.linalg.eigh(hessian.toarray()[free][:, free] * scale * scale[:, None])
-        # This is two steps of inverse iteration, with a shift of one rounding error.
-        values = np.abs(values) + EPS * largest(values) + TINY
+        # This is two steps of inverse iteration, with a shift of at least one rounding error.
+        values = np.abs(values) + max(flat, EPS) * largest(values) + TINY
         u = vectors @ (direction[free] / scale @ vectors * (values.min() / values) ** 2)
         s[free] = scale * u * (LOCAL / (largest(u) or 1.0))
         is_flat = values <= hessian.precision * values.max()
