@@ -296,7 +296,10 @@ def conjugated(
         (room > 0) & (room == room.max(where=room < _LEAST_ROOM, initial=0.0))
     )
     # Leave out a line whose curvature is lost in the noise even at its longest interval.
-    which = np.flatnonzero(may_turn & (misfits < np.inf) & ~(is_longest & (misfits > 0.1)))
+    may_turn &= (misfits < np.inf) & ~(is_longest & (misfits > 0.1))
+    # Also leave out one that is hardly a parabola at all, as x³ at zero. It would spoil the others.
+    bends = np.abs(hessian.diagonal()) * survey.lengths**2
+    which = np.flatnonzero(may_turn & ~(bends < EPS * np.fmax.reduce(bends)))
     if which.size < 2:
         return None
     sizes = np.sqrt(np.abs(hessian.diagonal()[which]))

@@ -1,5 +1,7 @@
 """The objective is never called outside a row with ``keep_feasible=True``."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +9,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, minimize
 
 from scipy_cubic import arc, augmented_lagrangian, interior_point, quadratic_penalty, trust_region
+from scipy_cubic._problem.kept_rows import KeptRows
 
 from .examples import DERIVATIVES
 
@@ -76,3 +79,21 @@ def test_a_start_outside_is_refused(method):
 def test_penalty_methods_refuse(method):
     with pytest.raises(ValueError, match="keep_feasible"):
         minimize(sum, [0.0, 0.0], constraints=DISC, method=method)
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+def test_a_jacobian_that_is_not_finite_moves_no_point_inside(form):
+    x, is_kept = np.array([1.0, 0.0]), np.array([True])
+    disc = SimpleNamespace(
+        values=lambda x: np.array([x @ x]),
+        lower=-np.inf,
+        upper=1,
+        is_kept=is_kept,
+        rows=slice(0, 1),
+    )
+    kept = KeptRows(SimpleNamespace(blocks=[disc]), None)
+    kept.follow(x, form([[2.0, 0.0]]), np.ones(2))
+    (inside,) = kept.inside(1.001 * x)
+    assert inside @ inside <= 1
+    kept.follow(x, form([[2.0, np.nan]]), np.ones(2))
+    assert kept.inside(1.001 * x) == []

@@ -210,6 +210,82 @@ def test_a_saddle_is_left_in_a_corner_of_limits_that_exert_no_force(seed, unit):
     assert result.success and result.fun < functions[0](np.zeros(3)) - 1e-3
 
 
+def turned(seed, n):
+    rng = np.random.default_rng(seed)
+    return np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=n) * (np.arange(n) > 0)
+
+
+@pytest.mark.parametrize("n", [3, 4])
+def test_values_alone_leave_a_start_on_an_inflection_that_follows_no_axis(n):
+    for seed in range(40):
+        a, centre = turned(seed, n)
+
+        def fun(x, a=a, centre=centre):
+            t = a @ (x - centre)
+            return t[0] ** 3 + t[0] ** 4 + t[1:] @ t[1:]
+
+        result = run([fun], 0, centre)
+        assert result.success
+        assert result.fun == pytest.approx(LEAST_BEYOND_INFLECTION, abs=1e-12)
+
+
+@GIVEN
+def test_a_monkey_saddle_is_left_along_a_bound_that_exerts_no_force(given):
+    """Its three valleys are 120 degrees apart, so every half plane holds one of them."""
+    for seed in range(30):
+        a, centre = turned(seed, 3)
+
+        def fun(x, a=a, centre=centre):
+            u, v, w = a @ (x - centre)
+            return u**3 - 3 * u * v * v + u**4 + v**4 + w * w
+
+        def jac(x, a=a, centre=centre):
+            u, v, w = a @ (x - centre)
+            return [3 * (u * u - v * v) + 4 * u**3, 4 * v**3 - 6 * u * v, 2 * w] @ a
+
+        def hess(x, a=a, centre=centre):
+            u, v, _ = a @ (x - centre)
+            inner = [[6 * u + 12 * u * u, -6 * v, 0], [-6 * v, 12 * v * v - 6 * u, 0], [0, 0, 2]]
+            return a.T @ inner @ a
+
+        bounds = Bounds([0, -np.inf, -np.inf])
+        for x0 in centre, centre + a[2] * np.sign(a[2, 0]):
+            result = run((fun, jac, hess), given, x0, bounds=bounds)
+            assert result.success and result.fun < -1e-3
+
+
+def test_a_slow_endless_fall_is_not_lost_in_the_error_of_jac():
+    for seed in range(40):
+        a, centre = turned(seed, 3)
+
+        def fun(x, a=a):
+            t = a @ x
+            return np.arcsinh(t[0]) + t[1:] @ t[1:] / 2
+
+        def jac(x, a=a):
+            t = a @ x
+            return np.r_[(1 + t[0] ** 2) ** -0.5, t[1:]] @ a + 1e-6 * np.sin(1e9 * x + 1)
+
+        def hess(x, a=a):
+            t = a[0] @ x
+            return (a.T * [-t * (1 + t * t) ** -1.5, 1, 1]) @ a
+
+        assert not run((fun, jac, hess), 2, centre).success
+
+
+def test_a_far_start_in_tiny_units_does_not_excuse_a_gain():
+    unit = 2e-6
+    for seed in range(30):
+        a, centre = turned(seed, 3)
+
+        def fun(x, a=a, centre=centre):
+            t = a @ (x / unit - centre)
+            return 1 + np.sum(t * t + t**4)
+
+        result = run([fun], 0, np.r_[1e8, unit * (centre[1:] + 1)])
+        assert not result.success or result.fun == pytest.approx(1, abs=1e-10)
+
+
 @FIRST_ORDER
 @pytest.mark.parametrize("unit, origin", [(1, 1e4), (3e-5, 300)])
 def test_waves_are_not_taken_for_noise_after_a_far_start(given, unit, origin):

@@ -131,8 +131,11 @@ class KktModel(LocalModel):
     @cached_property
     def is_strong(self) -> Array:  # type: ignore[override]
         model = self._model
-        # A point that is stationary only within ftol has multipliers with errors to match.
-        return model.is_strong(model.v * (model.v**2 > self._case.options.forgone(0.0)))
+        # A point that is stationary only within ftol has multipliers with errors to match. And a
+        # force proves nothing unless it is far above the residual that counts as zero.
+        left = largest(model.g + model.forces(model.v)) / LOCAL
+        doubt = max(self._case.options.forgone(0.0) ** 0.5, min(left, 1.0))
+        return model.is_strong(model.v * (np.abs(model.v) > doubt))
 
     @cached_property
     def is_active(self) -> Array:  # type: ignore[override]

@@ -86,9 +86,10 @@ class BoxModel(LocalModel):
         self._scale = case.objective.scale(point.x)
         self.is_active = self.is_strong = np.zeros(point.x.size, bool)
         if box is not None:
-            self.is_active = (point.x <= box.lower) | (point.x >= box.upper)
-            # A force proves nothing unless it is far above the residual that counts as zero.
             reach = case.objective.scale.reach(point.x)
+            room = np.minimum(point.x - box.lower, box.upper - point.x)
+            self.is_active = room <= case.accuracy.xtol * reach
+            # A force proves nothing unless it is far above the residual that counts as zero.
             doubt = (largest(point.residual * reach) / reach + case.accuracy.systematic) / LOCAL
             force = np.abs(point.g - point.residual)
             self.is_strong = box.is_fixed | (force > (case.options.gtol or doubt))

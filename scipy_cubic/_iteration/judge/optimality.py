@@ -249,12 +249,14 @@ def _is_negligible(case: Case, model: LocalModel) -> bool:
 
     Shortness depends on the origin of x, and the gain does not. Where f is zero at the minimizer,
     so is its noise, and the gain is compared with the run's. A start far away inflates that, so it
-    is also compared with the curvature's effect over the variables' reach.
+    is also compared with the curvature's effect over the variables' reach. Only where f itself is
+    about to vanish, as x⁴ does, may that reach have shrunk for no good reason.
     """
     gain, x = model.newton.gain, case.point.x
     if gain <= merit_noise(case) or not gain <= XTOL * XTOL * case.gain:
         return gain <= merit_noise(case)
-    s = case.objective.scale.cautious_reach(x) * generic_direction(x.size)
+    scale, is_vanishing = case.objective.scale, gain > _UNSOLVED * abs(case.point.f)
+    s = (scale.cautious_reach(x) if is_vanishing else scale.reach(x)) * generic_direction(x.size)
     return gain <= 1e-12 * dot(np.abs(s), np.abs(model.product(s)))
 
 
