@@ -11,7 +11,7 @@ from .._derivatives.objective import Function
 from .._derivatives.point import Point
 from .._derivatives.program import Program
 from .._derivatives.sampled import ALWAYS_AFFORDABLE
-from .._linalg.vectors import Array, dot, largest, norm
+from .._linalg.vectors import Array, Breakdown, dot, largest, norm
 from .._problem.problem import Problem
 from .judge.case import Accuracy, Case
 from .second_order import SecondOrder
@@ -38,6 +38,8 @@ class Run:
     is_rough = False
     filterings = 0
     _decade = -1
+    # The least violation among the points that did not count as feasible.
+    _least_infeasible = math.inf
 
     def __init__(
         self,
@@ -104,7 +106,12 @@ class Run:
         point = point or state.point
         hidden = self._negligible_gain(point.x) if state.jac_error else 0.0
         accuracy = Accuracy(
-            state.xtol, errors.floor_at(point.x), state.gradient_error, state.bias, hidden
+            state.xtol,
+            errors.floor_at(point.x),
+            state.gradient_error,
+            state.bias,
+            hidden,
+            math.inf if state.was_feasible else self._least_infeasible / 2,
         )
         return Case(
             self.objective,
@@ -149,7 +156,9 @@ class Run:
         if self.program is None:
             return self.objective, point
         lagrangian = Lagrangian(self.program, 1.0, point.y, point)
-        return lagrangian, lagrangian.origin()
+        if not (origin := lagrangian.origin()).has_gradient:
+            raise Breakdown("The multipliers have overflowed. The constraints may be inconsistent.")
+        return lagrangian, origin
 
     def update_noise(self) -> None:
         """Copy what the verdict needs of the errors to the state."""
@@ -190,6 +199,8 @@ class Run:
         else:
             state.best = self._better(point, best)
             self.least_violated = min(point, self.least_violated, key=lambda each: each.violation)
+            if not old.is_feasible:
+                self._least_infeasible = min(self._least_infeasible, old.violation)
             state.has_differences = bool(self.functions.calibration.differences)
             # Far from the start, rounding hides any violation.
             state.was_feasible = state.was_feasible or bool(

@@ -38,6 +38,9 @@ class Accuracy(NamedTuple):
         The smooth part of the error of jac, if any was found.
     hidden
         The gain that an inexact jac is allowed to hide, and zero for an exact one.
+    violation
+        The most that tolerances may excuse. They grow with x, and must not outgrow a violation
+        that has counted before.
     """
 
     xtol: float
@@ -45,6 +48,7 @@ class Accuracy(NamedTuple):
     systematic: float
     bias: Array | None
     hidden: float
+    violation: float
 
 
 class Case(NamedTuple):

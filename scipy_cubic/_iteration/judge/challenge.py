@@ -15,7 +15,7 @@ import numpy as np
 from ..._linalg.vectors import TINY, Array, dot, generic_direction, largest, norm
 from ..._problem.options import XTOL
 from .case import Case, Objection
-from .curvature import flat_directions, soft_directions
+from .curvature import flat_directions, idle_direction, soft_directions
 from .model import LocalModel
 from .optimality import merit_noise
 
@@ -134,6 +134,9 @@ class Challenge:
             # A product of variables that rest on their bounds changes only if they all leave.
             lines.append(model.into_cone(inward, must_leave=True)[0])
             self._budget = math.inf
+        if x.size > _FEW and self._case.program is None and is_idle.any():
+            self._budget += 2
+            yield idle_direction(model, self._reach, is_idle), True
         yield from ((each, False) for each in lines)
         for soft in soft_directions(model, travel + generic):
             # The small entries are mostly errors, which would lead up the sides of a valley.

@@ -55,3 +55,10 @@ def flat_directions(model: LocalModel, reach: Array) -> Iterator[Array]:
         if (flat := model.soft_part(direction, model.is_strong, _FLAT)) is None or not flat.any():
             return
         yield from (flat, -flat)
+
+
+def idle_direction(model: LocalModel, reach: Array, has_no_slope: Array) -> Array:
+    """Return a move of the marked variables that have no curvature either, as x³ has at zero."""
+    s = reach * generic_direction(reach.size)
+    bends = np.abs(s * model.product(s))
+    return s * (has_no_slope & (bends <= _FLAT * bends.max()))

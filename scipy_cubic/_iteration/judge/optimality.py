@@ -184,7 +184,9 @@ def _is_admissible(case: Case) -> bool:
     """Tell whether the gaps are closed, and the multipliers can prove anything."""
     program, point = case.program, case.point
     return program is None or (
-        program.is_within(point, point.gaps, case.feasible) and not have_diverged(case)
+        point.violation <= case.accuracy.violation
+        and program.is_within(point, point.gaps, case.feasible)
+        and not have_diverged(case)
     )
 
 
