@@ -254,6 +254,34 @@ def test_a_monkey_saddle_is_left_along_a_bound_that_exerts_no_force(given):
             assert result.success and result.fun < -1e-3
 
 
+@GIVEN
+@pytest.mark.parametrize("n", [12, 40])
+def test_a_variable_that_starts_on_an_inflection_is_found_among_many(given, n):
+    is_cubic = np.arange(n) == n // 2
+    functions = (
+        lambda x: np.where(is_cubic, x**3 + x**4, np.cosh(x - 1)).sum(),
+        lambda x: np.where(is_cubic, 3 * x**2 + 4 * x**3, np.sinh(x - 1)),
+        lambda x: sparse.diags_array(np.where(is_cubic, 6 * x + 12 * x**2, np.cosh(x - 1))),
+    )
+    result = run(functions, given, np.zeros(n))
+    assert result.success
+    assert result.fun == pytest.approx(n - 1 + LEAST_BEYOND_INFLECTION, abs=1e-12)
+
+
+def test_inconsistent_rows_do_not_pass_far_along_a_ray_of_zero_cost():
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        rows = rng.normal(size=(3, 6))[[0, 1, 2, 2]]
+        constraints = LinearConstraint(rows, [0, 0, -np.inf, 0.01], [0, 0, 0, np.inf])
+        tilt = rows[0] + rows[1] / 2
+        functions = (
+            lambda x, tilt=tilt: x[0] ** 2 + tilt @ x,
+            lambda x, tilt=tilt: 2 * x[0] * np.eye(6)[0] + tilt,
+            lambda x: np.diag(2 * np.eye(6)[0]),
+        )
+        assert not run(functions, 2, rng.normal(size=6), constraints=constraints).success
+
+
 def test_a_slow_endless_fall_is_not_lost_in_the_error_of_jac():
     for seed in range(40):
         a, centre = turned(seed, 3)

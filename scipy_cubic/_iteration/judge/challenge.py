@@ -134,9 +134,10 @@ class Challenge:
             # A product of variables that rest on their bounds changes only if they all leave.
             lines.append(model.into_cone(inward, must_leave=True)[0])
             self._budget = math.inf
-        if x.size > _FEW and self._case.program is None and is_idle.any():
-            self._budget += 2
-            yield idle_direction(model, self._reach, is_idle), True
+        if x.size > _FEW and self._case.program is None and not is_by_ftol:
+            has_stayed, before = np.abs(travel) <= _FIRST * self._reach, self._values
+            yield idle_direction(model, self._scale, has_stayed & ~model.is_strong), True
+            self._budget += self._values - before
         yield from ((each, False) for each in lines)
         for soft in soft_directions(model, travel + generic):
             # The small entries are mostly errors, which would lead up the sides of a valley.

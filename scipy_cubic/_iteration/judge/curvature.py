@@ -57,8 +57,10 @@ def flat_directions(model: LocalModel, reach: Array) -> Iterator[Array]:
         yield from (flat, -flat)
 
 
-def idle_direction(model: LocalModel, reach: Array, has_no_slope: Array) -> Array:
-    """Return a move of the marked variables that have no curvature either, as x³ has at zero."""
-    s = reach * generic_direction(reach.size)
+def idle_direction(model: LocalModel, scale: Array, among: Array) -> Array:
+    """Return a move of the marked variables that have next to no curvature, as x³ has at zero."""
+    s = scale * generic_direction(scale.size)
+    if not among.any():
+        return 0 * s
     bends = np.abs(s * model.product(s))
-    return s * (has_no_slope & (bends <= _FLAT * bends.max()))
+    return s * (among & (bends <= _FLAT * bends.max()))
