@@ -193,8 +193,12 @@ class Interior(PathSteps):
             return None
         # A whole step without a shift stands for the Newton step, since the next would be shorter.
         is_newton = move and move.fraction > 0.9 and path.shift.value < 1e-8
+        # A row that is still short of its limit may exert so little force that it is not needed.
+        is_reached = point.gaps <= self._program.row_tolerance(point, distance) + (gtol or 0.0)
+        is_newton = is_newton and bool(is_reached.all())
         step = move.u * barrier.units[: barrier.n] if move and is_newton else None
-        candidate = self._candidate(point, point.y, step, is_last_word=self._is_singular)
+        y = point.y * is_reached
+        candidate = self._candidate(point, y, step, is_last_word=self._is_singular)
         # Far below the products that landing needs, a lower barrier only spoils the factors.
         floor = REACH * ACCEPTABLE / 100 if self._is_singular else 1e-30
         if candidate is None and path.here.mean > floor:
