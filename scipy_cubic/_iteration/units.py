@@ -61,6 +61,10 @@ def huge_units(run: Run) -> Array:
     if not (state.has_differences and state.noise_level):  # Noise may pass for an effect.
         # Exact derivatives show that a linear variable has no scale of its own.
         is_faint &= (effects < _LEAST_EFFECT * size) & ((bends > 0) | state.has_differences)
+    # A bound holds a variable in any units, if the force on it outweighs the curvature.
+    if box is not None and not state.has_differences:
+        force = point.g + (run.program.forces(point.y, point.jacobian) if run.program else 0.0)
+        is_faint &= ~box.blocks(point.x, -force) | (np.abs(force) * reach <= bends)
     if run.program and is_faint.any():
         # A variable that matters to an active row has its scale from that row.
         is_active = (point.y != 0) | run.program.is_equality[: point.y.size]

@@ -128,16 +128,9 @@ class Challenge:
             # The slope has been shown to be small, unless the units of some variable are huge.
             yield self._least_solved_axis(), False
             lines = lines if model.newton.s is None else [model.newton.s, *lines]
-        box, is_idle = self._case.objective.box, self._point.g == 0
-        inward = 0 * x if box is None else box.inward(x, _FIRST * self._scale) * is_idle
-        if np.count_nonzero(inward) > 1:
-            # A product of variables that rest on their bounds changes only if they all leave.
-            lines.append(model.into_cone(inward, must_leave=True)[0])
-            self._budget = math.inf
-        if x.size > _FEW and self._case.program is None and not is_by_ftol:
-            has_stayed, before = np.abs(travel) <= _FIRST * self._reach, self._values
-            yield idle_direction(model, self._scale, has_stayed & ~model.is_strong), True
-            self._budget += self._values - before
+        left, self._budget = self._budget - self._values, math.inf
+        yield from self._idle_lines(travel, is_by_ftol)
+        self._budget = self._values + left
         yield from ((each, False) for each in lines)
         for soft in soft_directions(model, travel + generic):
             # The small entries are mostly errors, which would lead up the sides of a valley.
@@ -149,6 +142,19 @@ class Challenge:
         if model.newton.s is not None and not is_by_ftol:
             yield model.newton.s, False
         yield from self._sampled_lines(slopes, generic)
+
+    def _idle_lines(self, travel: Array, is_by_ftol: bool) -> Iterator[tuple[Array, bool]]:
+        """Yield moves of the variables on which nothing acts. These do not use up the budget."""
+        model, x, box = self._model, self._point.x, self._case.objective.box
+        if box is not None:
+            # A product of variables that rest on their bounds changes only if they all leave.
+            is_idle = (self._point.g == 0) & ~model.is_strong[-x.size :]
+            inward = box.inward(x, _FIRST * self._scale) * is_idle
+            if np.count_nonzero(inward) > 1:
+                yield model.into_cone(inward, must_leave=True)[0], False
+        if x.size > _FEW and self._case.program is None and not is_by_ftol:
+            has_stayed = np.abs(travel) <= _FIRST * self._reach
+            yield idle_direction(model, self._scale, has_stayed & ~model.is_strong), True
 
     def _sampled_lines(self, slopes: Array, generic: Array) -> Iterator[tuple[Array, bool]]:
         """Yield each axis or, of many variables, the most suspect one and a `generic` line."""
