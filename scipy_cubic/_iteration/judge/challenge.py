@@ -68,6 +68,11 @@ class Challenge:
         # The values taken so far, and what was found ahead on the last line.
         self._values, self._ahead = 0, _Side(x)
         self._budget = max(_SHARE * case.values, _LEAST_VALUES) if x.size > _FEW else math.inf
+        # On many sparse rows even a trial that finds no point costs as much as a step of the run.
+        # So all trials count there, and nothing extends their budget.
+        self._trials_left = (
+            2 * self._budget if case.program and not case.program.is_dense else math.inf
+        )
         self.runaway: set[int] = set()
         # A change of f counts only beyond its noise, and what the tolerances have forgiven. Of the
         # gain that an inexact jac may hide, steps from a lower point can often get most.
@@ -87,7 +92,7 @@ class Challenge:
             if (lower := self._along(direction, is_two_sided)) is not None:
                 return lower
             lines_left -= self._values > before
-            if not lines_left or self._values >= self._budget:
+            if not lines_left or self._values >= self._budget or self._trials_left <= 0:
                 return None
         for direction in flat_directions(self._model, self._reach) if self._is_flat else ():
             s = self._within_radius(_FLAT_MOVE * direction / largest(direction / self._reach))
@@ -290,6 +295,7 @@ class Challenge:
         """
         objective, point = self._case.objective, self._point
         x, f = point.x + s, math.inf
+        self._trials_left -= 1
         with objective.values.far_afield() if largest(s / self._scale) > 0.09 else nullcontext():
             if (found := self._model.moved(s)) is None or np.array_equal(found, point.x):
                 return point.x, math.nan
