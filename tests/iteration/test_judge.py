@@ -282,6 +282,20 @@ def test_inconsistent_rows_do_not_pass_far_along_a_ray_of_zero_cost():
         assert not run(functions, 2, rng.normal(size=6), constraints=constraints).success
 
 
+@pytest.mark.parametrize("is_bound", [True, False], ids=["bound", "row"])
+@pytest.mark.parametrize("force", [1e-7, 1e-3])
+def test_a_faint_force_does_not_hold_a_point_against_negative_curvature(is_bound, force):
+    functions = (
+        lambda x: (x[0] - 1) ** 2 + force * x[1] - x[1] ** 2 + x[1] ** 4,
+        lambda x: np.array([2 * x[0] - 2, force - 2 * x[1] + 4 * x[1] ** 3]),
+        lambda x: np.diag([2, 12 * x[1] ** 2 - 2]),
+    )
+    limit = {"bounds": Bounds(0)} if is_bound else {"constraints": LinearConstraint([0, 1], 0)}
+    result = run(functions, 2, [3.0, 0.0], **limit)
+    assert result.success
+    assert_allclose(result.x, [1, np.roots([4, 0, -2, force]).max()], rtol=1e-8)
+
+
 def test_a_slow_endless_fall_is_not_lost_in_the_error_of_jac():
     for seed in range(40):
         a, centre = turned(seed, 3)

@@ -18,6 +18,8 @@ FEASIBLE = 1e-12
 REACH, ACCEPTABLE = 1e-10, 1e-8
 # Over a step this short, relative to x, the quadratic model is trusted more than the values.
 LOCAL = 1e-3
+# Empirical: a dip narrower than this share of the variables' reach may be the work of errors.
+FAINT = 0.03
 # A residual is noise up to this many standard deviations of the differences. It holds the errors of
 # two gradients, this one and the one that steered the last step, and the largest of many counts.
 DEVIATIONS = 6.0

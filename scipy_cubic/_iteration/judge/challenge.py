@@ -102,7 +102,7 @@ class Challenge:
         return None
 
     def down_a_curve(
-        self, direction: Array, is_at_rest: Array | bool = True
+        self, direction: Array, is_at_rest: Array | bool = True, shortest: float = 0.0
     ) -> tuple[Objection | None, Array | None]:
         """Shorten a move along negative curvature until f falls, or could not be seen to.
 
@@ -115,8 +115,8 @@ class Challenge:
         fall = -dot(s, self._model.product(s)) / 2
         sizes = self._case.objective.scale.reach(point.x)
         slope = min(norm(point.residual * u * is_at_rest) * norm(s / u) for u in (reach, sizes))
-        t, rise = 1.0, 0.0
-        while t * t * fall > self._noise + t * slope and t > self._case.objective.precision:
+        t, rise, shortest = 1.0, 0.0, max(shortest, self._case.objective.precision)
+        while t * t * fall > self._noise + t * slope and t > shortest:
             x, rise = self._trial(t * s)
             if rise < 0:
                 return Objection.SADDLE, self._farthest(s, x, rise) if t == 1 else x

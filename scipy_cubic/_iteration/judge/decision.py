@@ -1,7 +1,8 @@
 """The judge's three questions, in order. Each is asked only if the one before was passed."""
 
+from ..._linalg.vectors import Array
 from . import optimality
-from .case import Case, Judgement, Objection, Stationary
+from .case import FAINT, Case, Judgement, Objection, Stationary
 from .challenge import Challenge
 from .curvature import negative_curvature
 from .kkt_model import FeasibleSet, KktModel
@@ -30,13 +31,24 @@ def judge(case: Case) -> Judgement:
     if case.options.gtol is None:
         challenge = Challenge(case, model)
         is_by_ftol = stationary in (Stationary.FTOL, Stationary.LEVEL)
-        if (lower := challenge.lower_point(is_by_ftol=is_by_ftol)) is not None:
+        if (lower := challenge.lower_point(is_by_ftol=is_by_ftol)) is None:
+            lower = _beyond_faint_forces(case, model)
+        if lower is not None:
             return judgement._replace(objection=Objection.LOWER, lower=lower)
         judgement = judgement._replace(runaway=tuple(sorted(challenge.runaway)))
     return judgement._replace(
         objection=optimality.objection(case, model, stationary is Stationary.GTOL),
         cut_short_at=model.cut_short_at,
     )
+
+
+def _beyond_faint_forces(case: Case, model: LocalModel) -> Array | None:
+    """Return a lower point along negative curvature that only a faint force has held back."""
+    if not case.options.check_curvature or (loose := model.loosened()) is None:
+        return None
+    if (direction := negative_curvature(loose)) is None:
+        return None
+    return Challenge(case, loose).down_a_curve(direction, shortest=FAINT / 10)[1]
 
 
 def _modelled(case: Case) -> tuple[Case, LocalModel]:

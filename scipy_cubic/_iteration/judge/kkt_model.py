@@ -12,7 +12,7 @@ from ..._linalg.vectors import Array, all_finite, dot, largest, norm
 from ..._problem.box import beyond
 from ..._problem.options import XTOL
 from ..constrained.quadratic import QuadraticModel
-from .case import ACCEPTABLE, FEASIBLE, LOCAL, Case
+from .case import ACCEPTABLE, FAINT, FEASIBLE, LOCAL, Case
 from .model import LocalModel, Newton
 
 # In a large problem each change of the active limits costs a factorization, so few are allowed.
@@ -141,6 +141,11 @@ class KktModel(LocalModel):
     def is_active(self) -> Array:  # type: ignore[override]
         lower, upper = self._feasible.cone
         return self.is_strong | (lower == 0) | (upper == 0)
+
+    def are_forces_faint(self) -> Array:
+        model = self._model
+        curvature = largest(model.gradient_changes * model.scale) / model.size
+        return (np.abs(model.v) < FAINT * curvature * self._program.is_dense) & ~model.is_equality
 
     def newton_step(self) -> Newton:
         model, point = self._model, self._case.point

@@ -1,5 +1,6 @@
 """What the judge asks of the quadratic model at its point, and of the feasible set there."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -8,10 +9,10 @@ import numpy as np
 
 from ..._derivatives.sampled import DENSE_LIMIT
 from ..._linalg.curvature import Effort
-from ..._linalg.forms import Explicit
+from ..._linalg.forms import Explicit, absolute
 from ..._linalg.vectors import EPS, TINY, Array, dot, largest, norm
 from ..second_order import TRUSTED_FORCING
-from .case import LOCAL, Case
+from .case import FAINT, LOCAL, Case
 
 
 class Newton(NamedTuple):
@@ -42,6 +43,21 @@ class LocalModel(ABC):
     is_strong: Array
     newton = Newton()
     cut_short_at = 0
+
+    def loosened(self) -> "LocalModel | None":
+        """Return the model in which faint forces hold no limit, if there are any."""
+        if (
+            not self.is_strong.any()
+            or not (is_faint := self.is_strong & self.are_forces_faint()).any()
+        ):
+            return None
+        other = copy.copy(self)
+        other.is_active, other.is_strong = self.is_active, self.is_strong & ~is_faint
+        return other
+
+    @abstractmethod
+    def are_forces_faint(self) -> Array:
+        """Mark the limits whose force the curvature may outweigh within `FAINT` of the reach."""
 
     @abstractmethod
     def newton_step(self) -> Newton: ...
@@ -93,6 +109,13 @@ class BoxModel(LocalModel):
             doubt = (largest(point.residual * reach) / reach + case.accuracy.systematic) / LOCAL
             force = np.abs(point.g - point.residual)
             self.is_strong = box.is_fixed | (force > (case.options.gtol or doubt))
+
+    def are_forces_faint(self) -> Array:
+        point, hessian = self._point, self._second_order.factory(self._point).hessian
+        if self._box is None or not (isinstance(hessian, Explicit) and hessian.n <= DENSE_LIMIT):
+            return np.zeros(point.x.size, bool)
+        changes = absolute(hessian.matrix) @ self._case.objective.scale.reach(point.x)
+        return (np.abs(point.g) < FAINT * changes) & ~self._box.is_fixed
 
     def newton_step(self) -> Newton:
         point = self._point
