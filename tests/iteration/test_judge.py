@@ -349,7 +349,7 @@ def test_waves_are_not_taken_for_noise_after_a_far_start(given, unit, origin):
         assert_allclose(jac(result.x) * unit, 0, atol=1e-3)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, 1, 14, 26])
 def test_a_slow_run_tells_large_units_from_far_origins(seed):
     rng, n = np.random.default_rng(seed), 60
     units = 10 ** rng.uniform(-4, 4, n)

@@ -58,6 +58,8 @@ class Barrier:
         hessian = shared.hessians.weighted(point, np.zeros(point.c.size), 1.0)
         changes = hessian.dot(scaling.x * generic_direction(n))
         self._slope = largest(point.g * scaling.x)
+        # Far from its origin, a variable is much larger than its units from the first.
+        self._sizes = np.maximum(scaling.x, np.abs(point.x))
         self.size = objective_size(shared.program, point, scaling.x, changes) or scaling.f
         self.units = np.concatenate([scaling.x, scaling.c])
         self.lower = np.concatenate([np.full(n, -np.inf) if box is None else box.lower, rows.lower])
@@ -78,9 +80,8 @@ class Barrier:
 
     def suits(self, point: Point) -> bool:
         """Tell whether x and the objective's slope are still of the sizes that the units assume."""
-        units = self.units[: self.n]
-        slope = largest(point.g * units)
-        return largest(point.x / units) <= 100 and 1e-3 * self._slope <= slope <= 100 * self.size
+        slope, growth = largest(point.g * self.units[: self.n]), largest(point.x / self._sizes)
+        return growth <= 100 and 1e-3 * self._slope <= slope <= 100 * self.size
 
     def value(self, d: Array) -> float:
         """Return the term that μ multiplies in the barrier function."""
