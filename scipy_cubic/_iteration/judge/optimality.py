@@ -21,6 +21,8 @@ _MOST_TERMS = 1e2
 _STRAIGHT_FALL = 100.0
 # Empirical: a slope has not been lowered if this share of it is left.
 _UNSOLVED = 0.01
+# A gain of this share of f, or of its change over the variables' reach, is not worth a step.
+_SLIGHT = 1e-12
 
 
 def stationarity(case: Case, model: LocalModel) -> Stationary | None:
@@ -252,14 +254,17 @@ def _is_negligible(case: Case, model: LocalModel) -> bool:
     Shortness depends on the origin of x, and the gain does not. Where f is zero at the minimizer,
     so is its noise, and the gain is compared with the run's. A start far away inflates that, so it
     is also compared with the curvature's effect over the variables' reach. Only where f itself is
-    about to vanish, as x⁴ does, may that reach have shrunk for no good reason.
+    about to vanish, as x⁴ does, may that reach have shrunk for no good reason. The reach may also
+    date from far away. So while steps are left, a gain that shows in the digits of f is taken.
     """
     gain, x = model.newton.gain, case.point.x
     if gain <= merit_noise(case) or not gain <= XTOL * XTOL * case.gain:
         return gain <= merit_noise(case)
     scale, is_vanishing = case.objective.scale, gain > _UNSOLVED * abs(case.point.f)
+    if not (is_vanishing or case.is_last_word) and gain > _SLIGHT * abs(case.point.f):
+        return False
     s = (scale.cautious_reach(x) if is_vanishing else scale.reach(x)) * generic_direction(x.size)
-    return gain <= 1e-12 * dot(np.abs(s), np.abs(model.product(s)))
+    return gain <= _SLIGHT * dot(np.abs(s), np.abs(model.product(s)))
 
 
 def _rounding(case: Case, model: LocalModel) -> Array:
