@@ -134,16 +134,17 @@ def _improve_derivatives(run: Run, stage: Stage) -> bool:
     has_changed |= state.halt is Halt.STALLED and refine.row_noise(run, stage)
     if state.has_small_gradient:
         return _improve_hessian(run, stage, is_stationary=True)
-    if has_changed or state.halt is Halt.SMALL_GRADIENT:
-        return True  # The gradient is a new one, or is not small enough once its error counts.
     if state.halt in PAUSES:
-        if run.program or (
-            not state.evidence.is_scale_checked and probes.slope(run) is Slope.TOO_FAR
+        if not has_changed and (
+            run.program
+            or (not state.evidence.is_scale_checked and probes.slope(run) is Slope.TOO_FAR)
         ):
             refine.scale(run, stage)
         if state.halt is Halt.SLOW:
             refine.huge_units(run, stage)
         return True
+    if has_changed or state.halt is Halt.SMALL_GRADIENT:
+        return True  # The gradient is a new one, or is not small enough once its error counts.
     if state.halt is Halt.IDLE and not state.has_differences:
         # Idle steps may be cheap ones, so the Hessian is not paid for until the gradient is small.
         return not _is_within_rounding(run) or _improve_hessian(run, stage, is_stationary=True)

@@ -196,10 +196,10 @@ class Sqp(ConstrainedStage):
     def _advance(self, point: Point) -> Outcome:
         program, shared = self._program, self._shared
         is_smooth = self.kind is Kind.SQP
-        if is_smooth and self.progress.idle == min(
-            program.n + 5, _PATIENCE - 1
-        ):  # Estimates can drift far off.
-            shared.measure_hessians(point)
+        # Estimates can drift far off, and the radius that they have earned goes with them.
+        is_due = is_smooth and self.progress.idle == min(program.n + 5, _PATIENCE - 1)
+        if is_due and shared.measure_hessians(point):
+            self._radius = max(self._radius, _FIRST_RADIUS)
         model = QuadraticModel(program, point, self._hessians.at(point), shared.kkt)
         proposal = propose(program, model, self._radius, self._run.errors.of_jac(point.x))
         self._length = math.inf if proposal is None else proposal.length
