@@ -135,13 +135,7 @@ def _improve_derivatives(run: Run, stage: Stage) -> bool:
     if state.has_small_gradient:
         return _improve_hessian(run, stage, is_stationary=True)
     if state.halt in PAUSES:
-        if not has_changed and (
-            run.program
-            or (not state.evidence.is_scale_checked and probes.slope(run) is Slope.TOO_FAR)
-        ):
-            refine.scale(run, stage)
-        if state.halt is Halt.SLOW:
-            refine.huge_units(run, stage)
+        _speed_up(run, stage, has_changed)
         return True
     if has_changed or state.halt is Halt.SMALL_GRADIENT:
         return True  # The gradient is a new one, or is not small enough once its error counts.
@@ -149,6 +143,19 @@ def _improve_derivatives(run: Run, stage: Stage) -> bool:
         # Idle steps may be cheap ones, so the Hessian is not paid for until the gradient is small.
         return not _is_within_rounding(run) or _improve_hessian(run, stage, is_stationary=True)
     return _improve_hessian(run, stage, is_stationary=_is_level(run))
+
+
+def _speed_up(run: Run, stage: Stage, is_surveyed: bool) -> None:
+    """Mend the scale and the estimates that may be hindering steps which still gain."""
+    state = run.state
+    if not is_surveyed and (
+        run.program or (not state.evidence.is_scale_checked and probes.slope(run) is Slope.TOO_FAR)
+    ):
+        refine.scale(run, stage)
+    if state.halt is Halt.SLOW:
+        refine.huge_units(run, stage)
+        if run.program and run.program.is_dense:  # By now the run has paid for n gradients or so.
+            _improve_hessian(run, stage, is_stationary=False)
 
 
 def _is_level(run: Run) -> bool:

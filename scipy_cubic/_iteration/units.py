@@ -57,7 +57,8 @@ def huge_units(run: Run) -> Array:
     hessian = run.source.at(point) if run.program else run.second_order.factory(point).hessian
     bends = np.abs(hessian.dot(reach * generic_direction(reach.size))) * reach
     effects = bends + np.abs(point.g) * reach
-    size = largest(effects * (point.residual != 0)) or largest(effects)
+    is_inside = box is None or (box.lower < point.x) & (point.x < box.upper)
+    size = largest(effects * (is_inside | (point.residual != 0))) or largest(effects)
     if not (state.has_differences and state.noise_level):  # Noise may pass for an effect.
         # Exact derivatives show that a linear variable has no scale of its own.
         is_faint &= (effects < _LEAST_EFFECT * size) & ((bends > 0) | state.has_differences)
