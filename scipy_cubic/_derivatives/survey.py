@@ -24,6 +24,8 @@ from .lines import WIDER, Lines
 _SIGNAL = 100.0
 _MOST_GROWTH = 100.0
 _MAX_ROUNDS = 10
+# A smooth line is sampled again only if it wants less than this share of its interval.
+_FAR_SHORTER = 0.02
 # How much more a parabola's slope errs with both points on one side.
 _ONE_SIDED = 3.5
 # Empirical: lines are conjugate enough, at any noise, if the Hessian along them has no eigenvalue
@@ -136,7 +138,7 @@ class Surveyor:
             wanted = np.minimum(np.maximum(wanted, self._shortest[which]), longest[which])
             ratios = wanted / survey.intervals[which]
             is_rough = ~(survey.intervals[which] <= 0.1 * self._roughest[which, 0])
-            is_off = (ratios > 3) | (ratios < np.where(is_rough, 0.4, 0.02))
+            is_off = (ratios > 3) | (ratios < np.where(is_rough, 0.4, _FAR_SHORTER))
             if not is_off.any():
                 break
             which = which[is_off]
@@ -190,9 +192,6 @@ class Surveyor:
         smooth = np.where(
             is_finite, h * np.fmin.reduce(smooth, axis=1, keepdims=True, initial=np.inf), h
         )
-        self._roughest[which] = np.fmin(
-            self._roughest[which], np.where(smooth < 10 * h, smooth, np.inf)
-        )
 
         is_seen = rise + bend > 0
         terms = np.stack([rise, bend, odd, even], axis=-1)
@@ -236,6 +235,9 @@ class Surveyor:
             # A shorter interval could only mistake noise for the end of a parabola that holds here.
             wanted = np.where(lengths > 10 * h, np.fmax(wanted, h), wanted)
         wanted = np.where(is_finite, np.minimum(wanted, growth * h), h / 30)
+        # A far shorter interval may lose the higher terms in the noise, so their finding is kept.
+        is_lasting = (smooth < 10 * h) | (wanted < _FAR_SHORTER * h)
+        self._roughest[which] = np.fmin(self._roughest[which], np.where(is_lasting, smooth, np.inf))
         survey = Survey(
             intervals.copy(),
             np.where(is_seen & is_finite, lengths, np.nan)[:, 0],
