@@ -102,9 +102,11 @@ class BoxModel(LocalModel):
         self._scale = case.objective.scale(point.x)
         self.is_active = self.is_strong = np.zeros(point.x.size, bool)
         if box is not None:
-            reach = case.objective.scale.reach(point.x)
+            scale = case.objective.scale
+            reach = scale.reach(point.x)
             room = np.minimum(point.x - box.lower, box.upper - point.x)
-            self.is_active = room <= case.accuracy.xtol * reach
+            # Where the Hessian is singular, x is known far less well than its last step suggests.
+            self.is_active = room <= 100 * case.accuracy.xtol * scale.cautious_reach(point.x)
             # A force proves nothing unless it is far above the residual that counts as zero.
             doubt = (largest(point.residual * reach) / reach + case.accuracy.systematic) / LOCAL
             force = np.abs(point.g - point.residual)
