@@ -9,7 +9,7 @@ from .._derivatives.point import Point
 from .._derivatives.sampled import DENSE_LIMIT
 from .._derivatives.scale import ORDINARY
 from .._linalg.forms import Explicit, row_norms
-from .._linalg.vectors import TINY, Array, generic_direction, largest
+from .._linalg.vectors import TINY, Array, dot, generic_direction, largest
 from .._problem.status import Halt
 from .log import found
 from .probes import above_tangent
@@ -96,7 +96,10 @@ def _parabola_length(
     """
     room, last = largest(longest), 0.0
     while length < room:
-        rise = abs(above_tangent(function, point, length / room * longest))
+        s = length / room * longest
+        bend = above_tangent(function, point, s)
+        # On a plateau f leaves its tangent too, but only by staying as it is.
+        rise = min(abs(bend), abs(bend + dot(point.g, s)))
         is_parabola = not last or last / 4 < rise / _GROWTH**2 < 4 * last
         if not (is_parabola and rise < size / _GROWTH**2):
             return length if rise < math.inf else length / _GROWTH

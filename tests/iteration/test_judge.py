@@ -92,9 +92,9 @@ def test_a_saddle_in_large_units_is_left_beside_a_loose_row(given, unit):
 
 @FIRST_ORDER
 @pytest.mark.parametrize("has_row", [False, True])
-@pytest.mark.parametrize("n", [12, 30])
-def test_a_saddle_in_huge_units_is_left_among_many_variables_in_mixed_units(given, has_row, n):
-    units = np.r_[1e6, 10 ** np.random.default_rng(0).uniform(-6, 6, n - 1)]
+@pytest.mark.parametrize("n, seed", [(12, 0), (30, 0), (30, 7), (30, 14)])
+def test_a_saddle_in_huge_units_is_left_among_variables_in_mixed_units(given, has_row, n, seed):
+    units = np.r_[1e6, 10 ** np.random.default_rng(seed).uniform(-6, 6, n - 1)]
 
     def fun(x):
         z = x / units
@@ -232,7 +232,7 @@ def test_values_alone_leave_a_start_on_an_inflection_that_follows_no_axis(n):
 @GIVEN
 def test_a_monkey_saddle_is_left_along_a_bound_that_exerts_no_force(given):
     """Its three valleys are 120 degrees apart, so every half plane holds one of them."""
-    for seed in range(30):
+    for seed in *range(30), 120, 198, 358:
         a, centre = turned(seed, 3)
 
         def fun(x, a=a, centre=centre):
@@ -317,7 +317,7 @@ def test_a_slow_endless_fall_is_not_lost_in_the_error_of_jac():
 
 def test_a_far_start_in_tiny_units_does_not_excuse_a_gain():
     unit = 2e-6
-    for seed in range(30):
+    for seed in *range(30), 197, 819:
         a, centre = turned(seed, 3)
 
         def fun(x, a=a, centre=centre):
@@ -331,7 +331,7 @@ def test_a_far_start_in_tiny_units_does_not_excuse_a_gain():
 @FIRST_ORDER
 @pytest.mark.parametrize("unit, origin", [(1, 1e4), (3e-5, 300)])
 def test_waves_are_not_taken_for_noise_after_a_far_start(given, unit, origin):
-    for seed in range(20):
+    for seed in *range(20), 326, 807, 933:
         rng = np.random.default_rng(seed)
         a = np.linalg.qr(rng.normal(size=(3, 3)))[0] * rng.uniform(0.5, 2, 3)
         centre = origin * rng.random(3)
