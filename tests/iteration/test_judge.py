@@ -1,5 +1,7 @@
 """Points that pass for minimizers and are none, and minimizers that are hard to recognize."""
 
+import zlib
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -365,6 +367,30 @@ def test_a_slow_run_tells_large_units_from_far_origins(seed):
     )
     assert result.success
     assert_allclose(result.x / units, centre, rtol=0, atol=1e-6)
+
+
+def test_the_errors_that_a_row_spreads_do_not_excuse_a_whole_slope():
+    rng, n = np.random.default_rng(474), 30
+    units = 10 ** rng.uniform(-6, 6, n)
+    is_zero = units == units.max()
+    centre = rng.normal(size=n) + ~is_zero * 10 ** rng.uniform(1, 4, n) * (rng.random(n) < 0.5)
+    row, powers = rng.normal(size=n), rng.choice([2, 4], n)
+
+    def fun(x):
+        t = x / units - centre
+        return 1e4 + np.sum(t**powers) + row @ t
+
+    def jac(x):
+        errors = np.random.default_rng(zlib.crc32(x.tobytes())).uniform(-1e-9, 1e-9, n)
+        return (powers * (x / units - centre) ** (powers - 1) + row + errors) / units
+
+    def hess(x):
+        return np.diag(powers * (powers - 1) * (x / units - centre) ** (powers - 2) / units**2)
+
+    x0 = units * (centre + 3 * rng.normal(size=n)) * ~is_zero
+    rows = LinearConstraint(row / units, row @ centre, row @ centre)
+    result = run((fun, jac, hess), 2, x0, constraints=rows)
+    assert not result.success or result.fun == pytest.approx(1e4, rel=1e-8)
 
 
 @pytest.mark.parametrize("seed", [3, 5])

@@ -129,10 +129,13 @@ class Challenge:
         slopes, travel = self._point.residual * self._reach, x - self._case.start.x
         generic = _FIRST * self._scale * generic_direction(x.size)
         lines = [-slopes / (largest(slopes) or 1.0) * self._reach, travel]
-        if is_by_ftol:
-            # The slope has been shown to be small, unless the units of some variable are huge.
+        program = self._case.program
+        if is_by_ftol or (program and program.is_dense and x.size > _FEW):
+            # A slope may be small beside ftol, or beside the errors that the multipliers spread,
+            # only because the variable's reach is far too short.
             yield self._least_solved_axis(), False
-            lines = lines if model.newton.s is None else [model.newton.s, *lines]
+        if is_by_ftol and model.newton.s is not None:
+            lines = [model.newton.s, *lines]
         left, self._budget = self._budget - self._values, math.inf
         yield from self._idle_lines(travel, is_by_ftol)
         self._budget = self._values + left
@@ -142,7 +145,7 @@ class Challenge:
             shares = np.abs(soft / self._scale)
             yield soft * (shares > 1e-6 * shares.max()), True
             self._is_flat |= bool(self._ahead.rise) and self._explained(self._ahead) < 0.5
-        if (program := self._case.program) and program.is_dense and program.calibration.differences:
+        if program and program.is_dense and program.calibration.differences:
             model.newton_step()  # The worst entry's error may have excused others' real slopes.
         if model.newton.s is not None and not is_by_ftol:
             yield model.newton.s, False
