@@ -87,7 +87,7 @@ class GroupedAxes(Lines):
         super().__init__(grouping.function, x, np.zeros(width), grouping.box, grouping.axes)
         # A short column repeats its rows, and an empty one has rows of weight zero.
         places = columns.indptr[:-1, None] + np.arange(width) * lengths // width
-        self._rows = np.append(columns.indices, 0)[places]
+        self._rows = np.concatenate([columns.indices, [0]])[places]
         self._weights = (lengths > 0) / units[self._rows]
         self._groups = grouping.groups
         self._all_values = value
