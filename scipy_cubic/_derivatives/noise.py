@@ -76,6 +76,14 @@ class Table(NamedTuple):
         is_alike = 1 / 5 < norm(self.deviation) / norm(wider.deviation) < 5
         return is_alike and norm(wider.remainder) < 8 * norm(self.remainder)
 
+    def shows_shape(self, level: Any) -> bool:
+        """Tell whether a quintic explains the deviations, and noise of the known `level` does not.
+
+        Noise looks like a quintic in about one table of a thousand.
+        """
+        is_known = (level / 5 < self.deviation) & (self.deviation < 5 * level)
+        return bool(((self.deviation > 30 * self.remainder) & ~is_known).all())
+
     def shows_errors(self, size: Array, weights: Array | None = None) -> bool:
         """Tell whether the deviations of a wide table are errors, and not the function's own shape.
 

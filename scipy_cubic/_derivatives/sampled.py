@@ -129,7 +129,7 @@ class Sampled:
             return False
         finest = 200 * self.function.precision
         table = self._tabulate(point, max(self._spacing / 10, finest))
-        if table and self._spacing > 10 * finest and (table.deviation > 30 * table.remainder).all():
+        if table and self._spacing > 10 * finest and table.shows_shape(self.noise.level):
             # The spacing of an earlier point shows the shape at this one.
             table, self._spacing = self._tabulate(point, finest), 0.0
         if table and self._spacing < WIDE:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from scipy_cubic._derivatives.curvatures import GradientStencil, ValueStencil
 from scipy_cubic._derivatives.lines import WIDER, Lines
-from scipy_cubic._derivatives.noise import WIDEST, sample_segment
+from scipy_cubic._derivatives.noise import WIDE, WIDEST, sample_segment, tabulate
 from scipy_cubic._derivatives.objective import Objective
 from scipy_cubic._derivatives.rays import Ray
 from scipy_cubic._derivatives.survey import Surveyor
@@ -137,3 +137,14 @@ def test_only_a_wrong_derivative_is_refuted(fun, jac, expected):
     with np.errstate(all="ignore"):
         claim = Ray(function, point, np.full(2, 1e-4)).gradient_claim()
         assert is_refuted(claim, EPS) == expected
+
+
+def test_noise_of_the_known_level_is_not_taken_for_a_shape():
+    def table(fun, x):
+        return tabulate(lambda points: map(fun, points), x, np.zeros(1), np.ones(2), None, WIDE)
+
+    noisy = [table(scatter, X + shift) for shift in np.linspace(0, 1, 5000)]
+    alike = [each for each in noisy if each.deviation > 0.2]
+    assert any(each.shows_shape(0.0) for each in alike)
+    assert not any(each.shows_shape(1.0) for each in alike)
+    assert table(lambda x: (1e5 * (x - X)[0]) ** 4, X).shows_shape(1e-6)
