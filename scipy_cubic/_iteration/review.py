@@ -6,6 +6,7 @@
 from enum import Enum, auto
 
 from .._derivatives.point import Point
+from .._linalg.vectors import largest
 from .._problem.options import XTOL
 from .._problem.status import HANDOVERS, PAUSES, Halt
 from . import probes, refine, units, verdict
@@ -16,7 +17,7 @@ from .log import logger
 from .progress import LAST_IDLE
 from .run import MOST_FILTERINGS, Run
 from .stage import Kind, Stage
-from .state import Shape, Slope
+from .state import Shape, Slope, State
 
 # Empirical: a run this long may have been slowed by a wrong gradient.
 _LONG_RUN = 100
@@ -24,6 +25,8 @@ _LONG_RUN = 100
 _KINK_WIDTH = 1e-5
 # Empirical: steps that have offered to stop this often only creep, as to a singular minimum.
 _MOST_REFUSALS = 20
+# Empirical: a growth of x that leaves no digit of the start, and a relative step that creeps.
+_FAR_OUT, _CREEPING = 1e15, 1e-6
 # After these halts the stage has steps left, and only asks whether they are needed.
 _OFFERS = Halt.SMALL_GRADIENT, Halt.SHORT_STEP, Halt.IDLE
 
@@ -65,6 +68,8 @@ def _may_be_jagged(run: Run, is_suspect: bool) -> bool:
 
 def _examine(run: Run, stage: Stage) -> Conclusion | Point:
     state = run.state
+    if state.halt is Halt.SLOW and _creeps_far_out(state):
+        return Conclusion.FINAL
     if refine.own_scale(run, stage):
         return Conclusion.RESUME
     if not state.has_small_gradient and (finding := _seek_kink(run, stage)):
@@ -87,6 +92,13 @@ def _examine(run: Run, stage: Stage) -> Conclusion | Point:
     state.evidence.jaggedness = probes.jaggedness(run)
     is_news = state.evidence.jaggedness and run.filterings == MOST_FILTERINGS
     return Conclusion.JAGGED if is_news else Conclusion.FINAL
+
+
+def _creeps_far_out(state: State) -> bool:
+    """Tell whether only the rounding of x holds back the steps down an endless valley."""
+    x = state.point.x
+    is_creeping = largest(x - state.previous.x) < _CREEPING * largest(x)
+    return is_creeping and state.growth > _FAR_OUT and state.point.is_feasible
 
 
 def _note_causes(run: Run) -> None:

@@ -66,7 +66,8 @@ def test_a_slanted_valley_without_end_is_unbounded(given, x0):
         lambda x: 2 * (across @ x) * across + along,
         lambda x: 2 * np.outer(across, across),
     )
-    assert run(functions, given, x0).status == 4
+    for start in np.unique(np.outer(1 + 1e-15 * np.arange(20), x0), axis=0):
+        assert run(functions, given, start).status == 4
 
 
 @FIRST_ORDER
