@@ -79,7 +79,7 @@ class Table(NamedTuple):
     def shows_shape(self, level: Any) -> bool:
         """Tell whether a quintic explains the deviations, and noise of the known `level` does not.
 
-        Noise looks like a quintic in about one table of a thousand.
+        Noise looks like a quintic in about one table of two thousand.
         """
         is_known = (level / 5 < self.deviation) & (self.deviation < 5 * level)
         return bool(((self.deviation > 30 * self.remainder) & ~is_known).all())

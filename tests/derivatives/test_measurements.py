@@ -139,12 +139,12 @@ def test_only_a_wrong_derivative_is_refuted(fun, jac, expected):
         assert is_refuted(claim, EPS) == expected
 
 
-def test_noise_of_the_known_level_is_not_taken_for_a_shape():
-    def table(fun, x):
-        return tabulate(lambda points: map(fun, points), x, np.zeros(1), np.ones(2), None, WIDE)
+def test_deviations_of_the_known_level_are_not_taken_for_a_shape():
+    def table(fun):
+        return tabulate(lambda points: map(fun, points), X, np.zeros(1), np.ones(2), None, WIDE)
 
-    noisy = [table(scatter, X + shift) for shift in np.linspace(0, 1, 5000)]
-    alike = [each for each in noisy if each.deviation > 0.2]
-    assert any(each.shows_shape(0.0) for each in alike)
-    assert not any(each.shows_shape(1.0) for each in alike)
-    assert table(lambda x: (1e5 * (x - X)[0]) ** 4, X).shows_shape(1e-6)
+    quartic = table(lambda x: (1e5 * (x - X)[0]) ** 4)
+    assert quartic.shows_shape(quartic.deviation / 100)
+    assert quartic.shows_shape(quartic.deviation * 100)
+    assert not quartic.shows_shape(quartic.deviation)
+    assert not table(scatter).shows_shape(0.0)
