@@ -261,9 +261,7 @@ class Errors:
         x, scale, box = point.x, function.scale(point.x), function.box
         noise = max(noise, function.noise(point.f) / 4)
         is_free = _line_scale(function, x) > _SHORT * scale
-        free = np.flatnonzero(
-            is_free if box is None else is_free & (box.lower < x) & (x < box.upper)
-        )
+        free = np.flatnonzero(is_free if box is None else is_free & box.is_inside(x))
         if not free.size:
             return
         groups = np.arange(free.size) % _GROUPS

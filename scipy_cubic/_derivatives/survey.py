@@ -279,7 +279,7 @@ class ConjugateLines:
     def fit_at(self, x: Array) -> bool:
         """Tell whether no bound holds a variable that the lines mix with others."""
         box = self._box
-        return box is None or bool(((box.lower < x) & (x < box.upper))[self._is_mixed].all())
+        return box is None or bool(box.is_inside(x)[self._is_mixed].all())
 
 
 def conjugated(

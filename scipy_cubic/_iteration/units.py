@@ -57,7 +57,7 @@ def huge_units(run: Run) -> Array:
     hessian = run.source.at(point) if run.program else run.second_order.factory(point).hessian
     bends = np.abs(hessian.dot(reach * generic_direction(reach.size))) * reach
     effects = bends + np.abs(point.g) * reach
-    is_inside = box is None or (box.lower < point.x) & (point.x < box.upper)
+    is_inside = box is None or box.is_inside(point.x)
     size = largest(effects * (is_inside | (point.residual != 0))) or largest(effects)
     if not (state.has_differences and state.noise_level):  # Noise may pass for an effect.
         # Exact derivatives show that a linear variable has no scale of its own.

@@ -27,6 +27,10 @@ class Box:
         np.putmask(moved, s >= self.upper - x, self.upper)
         return moved
 
+    def is_inside(self, x: Array) -> Array:
+        """Mark the variables that are on neither of their bounds."""
+        return (self.lower < x) & (x < self.upper)
+
     def blocks(self, x: Array, direction: Array) -> Array:
         """Mark the variables that cannot move along `direction` at all."""
         return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))

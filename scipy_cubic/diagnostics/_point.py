@@ -181,7 +181,7 @@ def _gain(objective: Objective, start: Point, end: Point) -> float:
 
 
 def _is_inside(objective: Objective, x: Array) -> Array | bool:
-    return objective.box is None or (objective.box.lower < x) & (x < objective.box.upper)
+    return objective.box is None or objective.box.is_inside(x)
 
 
 def _variation(

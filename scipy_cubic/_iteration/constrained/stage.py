@@ -42,7 +42,7 @@ def moved_inside(program: Program, state: State, point: Point) -> Point:
     if not point.violations[is_inequality].any():
         return point
     scale = program.scale(x)
-    columns = scale if box is None else scale * ((box.lower < x) & (x < box.upper))
+    columns = scale if box is None else scale * box.is_inside(x)
     sizes, noise = program.row_sizes(point), program.row_noise(point)
     for margin in _MARGINS:
         inset = margin * (noise + program.precision * sizes)

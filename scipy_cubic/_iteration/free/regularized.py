@@ -97,7 +97,7 @@ class RegularizedSteps(Descending):
         moves = np.abs(point.x - self.state.previous.x) / self.objective.scale(point.x)
         is_resting = moves < _RESTING * largest(moves)
         if box is not None:
-            is_resting &= (box.lower < point.x) & (point.x < box.upper)
+            is_resting &= box.is_inside(point.x)
         if np.count_nonzero(is_resting) < max(moves.size / 2, SMALL):
             return None
         case = self.run.case(point)
