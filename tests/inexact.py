@@ -105,28 +105,28 @@ def _single(function):
     )
 
 
-def _scatter(x, shape):
+def scatter(x, shape):
     return np.random.default_rng(zlib.crc32(x.tobytes())).uniform(-1, 1, shape)
 
 
 def shifted_jac(posed, size):
-    shift = size * np.abs(posed.jac(posed.x0)) * _scatter(posed.x0, posed.x0.size)
+    shift = size * np.abs(posed.jac(posed.x0)) * scatter(posed.x0, posed.x0.size)
     return replace(posed, jac=lambda x: posed.jac(x) + shift)
 
 
 def other_model(posed, size):
     """The gradient is exact, but for slightly different variables."""
-    stretch = 1 + size * _scatter(posed.x0, posed.x0.size)
+    stretch = 1 + size * scatter(posed.x0, posed.x0.size)
     return replace(posed, jac=lambda x: posed.jac(stretch * x))
 
 
 def scattered_jac(posed, size):
     level = size * np.abs(posed.jac(posed.x0))
-    return replace(posed, jac=lambda x: posed.jac(x) + level * _scatter(x, x.size))
+    return replace(posed, jac=lambda x: posed.jac(x) + level * scatter(x, x.size))
 
 
 def scaled_rows_jac(posed, size):
-    factors = 1 + size * _scatter(posed.x0, posed.x0.size)
+    factors = 1 + size * scatter(posed.x0, posed.x0.size)
     return posed.rows and replace(posed, rows_jac=lambda x: posed.rows_jac(x) * factors)
 
 

@@ -1,7 +1,5 @@
 """Points that pass for minimizers and are none, and minimizers that are hard to recognize."""
 
-import zlib
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,6 +8,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linpro
 
 from scipy_cubic import arc, interior_point, trust_region
 from scipy_cubic._iteration import review
+from tests.inexact import scatter
 
 GIVEN = pytest.mark.parametrize("given", [0, 1, 2], ids=["values", "jac", "hess"])
 FIRST_ORDER = pytest.mark.parametrize("given", [0, 1], ids=["values", "jac"])
@@ -382,7 +381,7 @@ def test_the_errors_that_a_row_spreads_do_not_excuse_a_whole_slope():
         return 1e4 + np.sum(t**powers) + row @ t
 
     def jac(x):
-        errors = np.random.default_rng(zlib.crc32(x.tobytes())).uniform(-1e-9, 1e-9, n)
+        errors = 1e-9 * scatter(x, n)
         return (powers * (x / units - centre) ** (powers - 1) + row + errors) / units
 
     def hess(x):
