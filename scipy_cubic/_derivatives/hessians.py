@@ -88,18 +88,17 @@ class DifferenceProducts(Hessian):
         step = length * v
         if self._scheme == "cs":
             return [(x + 1j * step, -1j / length)]
-        parts = [(step, length)]
-        if box is not None:
-            fits = (box.lower - x <= 2 * step) & (2 * step <= box.upper - x)
-            split = (np.where(fits, step, 0.0), length), (np.where(fits, 0.0, -step), -length)
-            parts = [part for part in split if part[0].any()] or parts
+        parts = [(step, 1.0)] if box is None else box.split(x, step)
         if self._scheme == "2-point":
             rule = [(1.0, 1.0)]
         else:
             rule = [(1.0, 0.5), (-1.0, -0.5)] if box is None else [(1.0, 2.0), (2.0, -0.5)]
         return [
-            (x + place * move if box is None else box.clip(x + place * move), weight / size)
-            for move, size in parts
+            (
+                x + place * move if box is None else box.clip(x + place * move),
+                sign * weight / length,
+            )
+            for move, sign in parts
             for place, weight in rule
         ]
 

@@ -397,20 +397,15 @@ class Estimates:
         already. Beyond a `limit` of directions, only the most telling ones are measured.
         """
         program, x = self._program, point.x
-        scale = program.scale.reach(x)
-        basis = None
+        basis = np.eye(program.n)[slice(None) if program.box is None else ~program.box.is_fixed]
         if rows is not None and rows.size:
             # The triangle has the rows' null space, and spares the SVD a square of their number.
             is_tall = len(rows) > rows.shape[1]
             _, values, vectors = np.linalg.svd(np.linalg.qr(rows, "r") if is_tall else rows)
             basis = vectors[np.count_nonzero(values > 1e-6 * values[0]) :]
             basis[np.abs(basis) < 1e-10] = 0.0
-        if basis is not None and self._is_measured(x, basis):
+        if self._is_measured(x, basis):
             return False
-        if basis is None or not self._has_room(x, basis * scale):
-            is_movable = np.ones(program.n, bool) if program.box is None else ~program.box.is_fixed
-            if self._is_measured(x, basis := np.eye(program.n)[is_movable]):
-                return False
         self.cut_short_at = limit if len(basis) > limit else 0
         if self.cut_short_at:
             self._measure_krylov_space(point, basis, limit)
@@ -435,9 +430,8 @@ class Estimates:
     def _measure_along(self, point: Point, basis: Array) -> None:
         x, scale = point.x, self._program.scale.reach(point.x)
         steps = self._steps_along(x, basis * scale)
-        steps *= self._fractions_inside(x, steps)[:, None]
-        changes = np.stack([self._gradients_at(x + s, point) for s in steps], axis=2)
-        errors = changes - self._gradients(point)[:, :, None] - self._matrices @ steps.T
+        changes = np.stack([self._changes_over(point, s) for s in steps], axis=2)
+        errors = changes - self._matrices @ steps.T
         if not all_finite(errors):
             self._stretch *= -0.3
             raise NotFiniteError("a derivative beside the current point")
@@ -466,20 +460,12 @@ class Estimates:
         multiples = np.abs(directions / np.where(intervals > 0, intervals, np.inf))
         return self._stretch * directions / multiples.max(axis=1, keepdims=True)
 
-    def _has_room(self, x: Array, directions: Array) -> bool:
-        return bool((abs(self._fractions_inside(x, self._steps_along(x, directions))) > 0.1).all())
-
-    def _fractions_inside(self, x: Array, steps: Array) -> Array:
-        """Return how much of each step fits in the box, negated if more of its opposite does."""
-        if (box := self._program.box) is None:
-            return np.ones(len(steps))
-        ahead, behind = (
-            (np.where(way > 0, box.upper - x, x - box.lower) / np.abs(way)).min(
-                axis=1, initial=1.0, where=way != 0
-            )
-            for way in (steps, -steps)
+    def _changes_over(self, point: Point, s: Array) -> Array:
+        box, x, before = self._program.box, point.x, self._gradients(point)
+        parts = [(s, 1.0)] if box is None else box.split(x, s)
+        return np.add.reduce(
+            [sign * (self._gradients_at(x + t, point) - before) for t, sign in parts]
         )
-        return np.where(ahead >= behind, ahead, -behind)
 
     def _gradients(self, point: Point) -> Array:
         return self._selected(point.g, point.jacobian)

@@ -18,6 +18,7 @@ from .run import Run
 # Empirical: a variable with this share of another's effect on f may be in huge units. They are
 # tried until this many were not, by moves that grow by this factor, and up to this far.
 _LEAST_EFFECT, _MOST_MISSES, _GROWTH, _FARTHEST = 3e-3, 8, 32.0, 1e9
+_LEAST_OWN_EFFECT = 1e-4
 
 
 def has_lopsided_scale(run: Run) -> bool:
@@ -62,6 +63,10 @@ def huge_units(run: Run) -> Array:
     if not (state.has_differences and state.noise_level):  # Noise may pass for an effect.
         # Exact derivatives show that a linear variable has no scale of its own.
         is_faint &= (effects < _LEAST_EFFECT * size) & ((bends > 0) | state.has_differences)
+    if is_faint.any() and not state.has_differences:
+        # Most of such a variable's effect is its coupling to the others. Its own is far less.
+        own = np.abs(hessian.dot(np.copysign(reach, generic_direction(reach.size)) * is_faint)) * reach
+        is_faint &= own < _LEAST_OWN_EFFECT * size
     # A bound holds a variable in any units, if the force on it outweighs the curvature.
     if box is not None and not state.has_differences:
         force = point.g + (run.program.forces(point.y, point.jacobian) if run.program else 0.0)

@@ -48,6 +48,18 @@ class Box:
             return s
         return np.where(fits, s, np.clip(np.copysign(s, above + below), below, above))
 
+    def split(self, x: Array, s: Array) -> list[tuple[Array, float]]:
+        """Return moves that fit, with signs by which they sum to `s`.
+
+        A difference along `s` can be made of theirs, even in a corner where neither `s` nor its
+        opposite fits. Each entry must fit on one side, with room for a second such move.
+        """
+        below, above = (self.lower - x) / 2, (self.upper - x) / 2
+        for sign in 1.0, -1.0:
+            if (fits := (below <= sign * s) & (sign * s <= above)).all():
+                return [(sign * s, sign)]
+        return [(np.where(fits, 0.0, s), 1.0), (np.where(fits, -s, 0.0), -1.0)]
+
     def inward(self, x: Array, lengths: Array) -> Array:
         """Return the move that takes each variable on a bound inside, by up to these `lengths`."""
         lengths = np.minimum(lengths, (self.upper - self.lower) / 2)

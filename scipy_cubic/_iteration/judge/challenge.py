@@ -28,6 +28,8 @@ _FARTHEST = 1e9
 # Up to this many variables, every axis is tried. With more, no line is begun once the challenge
 # has taken this share of the run's values, or this many if that is more.
 _FEW, _SHARE, _LEAST_VALUES = 8, 0.1, 3
+# Every axis is also tried if that budget has this many values for each.
+_VALUES_PER_AXIS = 8
 _BISECTIONS, _MOST_TRIALS = 8, 30
 
 
@@ -68,6 +70,7 @@ class Challenge:
         # The values taken so far, and what was found ahead on the last line.
         self._values, self._ahead = 0, _Side(x)
         self._budget = max(_SHARE * case.values, _LEAST_VALUES) if x.size > _FEW else math.inf
+        self._axes = x.size if self._budget > _VALUES_PER_AXIS * x.size else 1
         # On many sparse rows even a trial that finds no point costs as much as a step of the run.
         # So all trials count there, and nothing extends their budget.
         self._trials_left = (
@@ -165,15 +168,13 @@ class Challenge:
             yield idle_direction(model, self._scale, has_stayed & ~model.is_strong), True
 
     def _sampled_lines(self, slopes: Array, generic: Array) -> Iterator[tuple[Array, bool]]:
-        """Yield each axis or, of many variables, the most suspect one and a `generic` line."""
+        """Yield each axis or only the most suspect one and, of many variables, a `generic` line."""
         x, box = self._point.x, self._case.objective.box
         # A slope that the rows leave unbalanced is suspect, however small its units make it.
         unbalanced = np.abs(self._point.residual) / (
             np.abs(self._point.g) + np.abs(self._point.residual) + TINY
         )
-        for axis in np.argsort(-np.abs(slopes) * unbalanced)[
-            : _FEW if x.size <= _FEW else 1
-        ].tolist():
+        for axis in np.argsort(-np.abs(slopes) * unbalanced)[: self._axes].tolist():
             yield np.bincount([axis], minlength=x.size) * 1.0, True
         if x.size > _FEW and box is None:
             yield generic, True

@@ -31,6 +31,8 @@ class FeasibleSet:
         # The distance from a limit within which a row counts as lying on it.
         self._tolerance = case.program.row_tolerance(case.point, case.feasible)
         self._projections: dict[bytes, tuple[Array, Array]] = {}
+        # The last move that was asked for, and the multipliers of its projection.
+        self._last = np.zeros(case.program.n), np.zeros(0)
 
     @cached_property
     def model(self) -> QuadraticModel:
@@ -59,9 +61,7 @@ class FeasibleSet:
         if (self._point.violations > self._tolerance + (self._case.options.gtol or 0.0)).any():
             return None
         model, (lower, upper) = self.model, self.cone
-        # The given multipliers only suggest which limits to start from.
-        hint = np.sign(model.v) * (np.where(model.v > 0, upper, lower) == 0) * 1e-100
-        solution = model.minimize(model.g, lower, upper, hint, 1.0)
+        solution = model.minimize(model.g, lower, upper, _hint(model.v, lower, upper), 1.0)
         if solution is None:
             return None
         return model.multipliers_of(solution._replace(v=solution.v * (np.abs(solution.v) > 1e-90)))
@@ -86,8 +86,14 @@ class FeasibleSet:
                 if self._program.box is not None:
                     u[is_held[-u.size :]] = 0.0
                 return u * model.scale, is_held
-        solution = model.minimize(-s / model.scale, lower, upper, np.zeros(lower.size), 1.0)
-        return None if solution is None else (solution.u * model.scale, solution.sides != 0)
+        # Moves along one line mostly meet the same limits, which spares new factorizations.
+        u, (last, v) = s / model.scale, self._last
+        is_alike = dot(u, last) > 0.99 * norm(u) * norm(last)
+        v = _hint(v, lower, upper) if is_alike else np.zeros(lower.size)
+        if (solution := model.minimize(-u, lower, upper, v, 1.0)) is None:
+            return None
+        self._last = u, solution.v
+        return solution.u * model.scale, solution.sides != 0
 
     def moved(self, s: Array, is_held: Array) -> Array | None:
         """Put ``x + s`` back on the rows by Gauss-Newton steps, all with the Jacobian at x.
@@ -223,6 +229,11 @@ class KktModel(LocalModel):
         limits = np.where(is_held, 0.0, np.inf)
         solution = self._model.minimize(-force, -limits, limits, np.zeros(limits.size), shift)
         return (None, shift) if solution is None else (solution.u, solution.shift)
+
+
+def _hint(v: Array, lower: Array, upper: Array) -> Array:
+    """Return multipliers that exert no force, and only name the limits of `v` to start from."""
+    return np.sign(v) * np.isfinite(np.where(v > 0, upper, lower)) * 1e-100
 
 
 def _quadratic(case: Case, hessian: Hessian) -> QuadraticModel:
