@@ -15,12 +15,12 @@ from .._linalg.vectors import EPS, Array, all_finite, dot
 from .._problem import checks
 from .._problem.box import Box
 from .._problem.functions import Values
-from .grouping import MOST_GROUPS, GroupedAxes, Grouping
+from .grouping import MOST_GROUPS, Grouping
 from .lines import WALL, WIDER, Lines, extrapolated, parabola
 from .noise import Noise
 from .patterns import FoundPattern, LinearRows
 from .scale import Scale
-from .survey import ConjugateLines, Survey, Surveyor
+from .survey import ConjugateLines, Survey
 
 # A forward difference says something about a slope only if it is this many times the noise.
 _SIGNAL = 10.0
@@ -296,22 +296,6 @@ class Differences:
         elif is_coarse and function.relative_step is not None:
             intervals = function.relative_step * scale
         return intervals if self.axes.size == x.size else intervals[self.axes]
-
-    def survey_by_groups(self, x: Array, value: Array, size: Array) -> tuple[Survey, Array]:
-        """Survey each axis of a function with a pattern, whose values have terms of this `size`.
-
-        Also return that size in the units of the survey.
-        """
-        assert self._grouping is not None
-        function = self._function
-        noise = self._noise.deviation(size, function.precision)
-        noise = np.where(noise > 0, noise, 1.0)
-        lines = GroupedAxes(self._grouping, x, value, noise)
-        ones = np.ones(lines.value.size)
-        size = np.median(size / noise) * ones
-        surveyor = Surveyor(lines, self._scale(x)[self.axes], ones, size, function.precision)
-        first = 2 * self.intervals(x, is_central=True) if self.is_fitted else None
-        return surveyor.run(first), size
 
     def adopt(self, x: Array, survey: Survey, conjugate: ConjugateLines | None = None) -> None:
         """Take the intervals from a survey along the axes, or along `conjugate` lines."""

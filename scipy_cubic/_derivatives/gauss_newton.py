@@ -48,7 +48,6 @@ class GaussNewton(Source):
         self._steps = self._slow_steps = 0
         # Whether the last step gained little of f, so that the residuals are near their last size.
         self._is_near = False
-        self._stretch = 1.0
         self._columns, self._size = np.zeros(objective.n), 0.0
 
     def at(self, point: Point) -> Hessian:
@@ -105,11 +104,6 @@ class GaussNewton(Source):
     def restart(self) -> None:
         self._second = self._measured = None
 
-    def retreat(self) -> None:
-        self._stretch, self._measured = -0.3 * self._stretch, None
-        if self._second is not None:
-            self._second.retreat()
-
     def _is_measured(self, x: Array) -> bool:
         if self._measured is None:
             return False
@@ -129,7 +123,7 @@ class GaussNewton(Source):
             return self._from_values(terms)
         if isinstance(terms.jacobian, LinearOperator):
             weighted = objective.weighted(terms)
-            return DifferenceProducts(weighted, weighted.origin(), stretch=self._stretch)
+            return DifferenceProducts(weighted, weighted.origin())
         second = self._second_terms(terms)
         second.measure(terms, None, most)
         self.cut_short_at = second.cut_short_at
@@ -142,7 +136,7 @@ class GaussNewton(Source):
         assert differences is not None
         weighted = objective.weighted(terms)
         lines = Lines(weighted, x, np.zeros(1), objective.box, differences.axes)
-        relative = differences.precision**0.5 * abs(self._stretch)
+        relative = differences.precision**0.5 * abs(objective.scale.stretch)
         intervals = hessian_intervals(x, objective.scale, objective.box, relative)
         offsets, changes = lines.forward(intervals[differences.axes], math.inf)
         curvatures = 2 * (changes[:, 0] / offsets - terms.g[differences.axes]) / offsets

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._linalg.colouring import column_groups
-from .._linalg.sparsity import Pattern, row_indices, row_lengths
+from .._linalg.sparsity import Pattern, row_indices
 from .._linalg.vectors import Array
 from .._problem.box import Box
 from .._problem.functions import Values
@@ -18,8 +18,6 @@ from .lines import Lines
 
 # Empirical: from this many groups on, other estimates of the Hessians are cheaper than groups.
 MOST_GROUPS = 40
-# Of a variable that is in more rows than this, a sample of the rows tells enough.
-_MOST_ROWS = 8
 _BATCH_ENTRIES = 2**21
 
 
@@ -72,47 +70,3 @@ class Grouping:
             changes = slopes[owners[which] - first, rows[which]]
             entries[which] = changes / steps[pattern.indices[which]]
         return sparse.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
-
-
-class GroupedAxes(Lines):
-    """A line for each axis, with the values of its own few rows in place of all values.
-
-    Each row is divided by its entry of `units`, so that all lines can be treated alike.
-    """
-
-    def __init__(self, grouping: Grouping, x: Array, value: Array, units: Array) -> None:
-        columns = grouping.pattern.T.tocsr()[grouping.axes]
-        lengths = row_lengths(columns)[:, None].astype(np.intp)
-        width = int(np.clip(lengths.max(), 1, _MOST_ROWS))
-        super().__init__(grouping.function, x, np.zeros(width), grouping.box, grouping.axes)
-        # A short column repeats its rows, and an empty one has rows of weight zero.
-        places = columns.indptr[:-1, None] + np.arange(width) * lengths // width
-        self._rows = np.concatenate([columns.indices, [0]])[places]
-        self._weights = (lengths > 0) / units[self._rows]
-        self._groups = grouping.groups
-        self._all_values = value
-
-    def _changes(self, which: Array, offsets: Array) -> tuple[Array, Array]:
-        if not which.size:
-            return offsets, np.zeros((0, self.value.size))
-        axes = self.directions[which]
-        places = self.x[axes] + offsets
-        if self._box is not None:
-            places = np.clip(places, self._box.lower[axes], self._box.upper[axes])
-        # A pair of offsets names its line twice, and the second needs a call of its own.
-        is_second = np.ones(which.size, bool)
-        is_second[np.unique(which, return_index=True)[1]] = False
-        calls = 2 * self._groups[which] + is_second
-        order = np.argsort(calls, kind="stable")
-        members = np.split(order, np.flatnonzero(np.diff(calls[order])) + 1)
-
-        def moved(part: Array) -> Array:
-            point = self.x.copy()
-            point[axes[part]] = places[part]
-            return point
-
-        changes = np.empty((which.size, self.value.size))
-        for part, values in zip(members, self.function.at_each(map(moved, members)), strict=True):
-            rows = self._rows[which[part]]
-            changes[part] = (values[rows] - self._all_values[rows]) * self._weights[which[part]]
-        return places - self.x[axes], changes

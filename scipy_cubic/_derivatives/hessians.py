@@ -1,6 +1,5 @@
 """Where the Hessian at each point comes from: the user, or differences of the gradient."""
 
-import math
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -33,21 +32,15 @@ _Value = TypeVar("_Value")
 
 
 class DifferenceProducts(Hessian):
-    """The Hessian at `point`. Its rows and columns are zero for variables marked `is_fixed`.
+    """The Hessian at `point`. Its rows and columns are zero for variables marked `is_fixed`."""
 
-    `stretch` multiplies the difference step, and reverses it if negative.
-    """
-
-    def __init__(
-        self, objective: Function, point: Point, scheme: str = "2-point", stretch: float = 1.0
-    ) -> None:
+    def __init__(self, objective: Function, point: Point, scheme: str = "2-point") -> None:
         self.n, self._objective, self._point, self._scheme = objective.n, objective, point, scheme
         error = objective.gradient_precision
         relative = {"2-point": error ** (1 / 2), "3-point": error ** (1 / 3), "cs": 1e-20}[scheme]
         self.precision = EPS if scheme == "cs" else error / relative
         self.is_fixed = np.zeros(self.n, bool) if objective.box is None else objective.box.is_fixed
-        self._sign = np.sign(stretch)
-        reach = hessian_intervals(point.x, objective.scale, objective.box, abs(stretch) * relative)
+        reach = hessian_intervals(point.x, objective.scale, objective.box, relative)
         self._inverse_reach = 1 / np.where(reach > 0, reach, np.inf)
 
     def _dot(self, v: Array) -> Array:
@@ -84,7 +77,7 @@ class DifferenceProducts(Hessian):
         x, box = self._point.x, self._objective.box
         if box is not None:
             v = np.where(self.is_fixed, 0.0, v)
-        length = self._sign / (largest(v * self._inverse_reach) or 1.0)
+        length = self._objective.scale.stretch / (largest(v * self._inverse_reach) or 1.0)
         step = length * v
         if self._scheme == "cs":
             return [(x + 1j * step, -1j / length)]
@@ -173,10 +166,6 @@ class Source(ABC):
     def sharpen(self) -> bool:
         """Make the next call of `at` more accurate, or return False if it cannot be."""
         return False
-
-    def retreat(self) -> None:
-        """Take later differences on the other side and nearer, after a value that is not finite."""
-        return
 
     def successor(self) -> "Source":
         """Return the source to go on with."""
@@ -267,25 +256,15 @@ class Differenced(Source):
         self._scheme = scheme
         self._structure = structure
         self.is_dense = structure is not None and structure.products == objective.n
-        self._stretch = 1.0
-        self._x: Array | None = None
-
-    def retreat(self) -> None:
-        self._stretch *= -0.3
 
     def at(self, point: Point) -> Hessian:
-        if point.x is not self._x:
-            # At a new point, keep the side that `retreat` chose but restore the interval. If it
-            # shrank over the whole run, the differences would end as rounding errors.
-            self._x = point.x
-            self._stretch = math.copysign(1.0, self._stretch)
         differences = self._objective.differences
         if differences and self.is_dense and differences.axes.size:
             matrix = differences.hessian(point.x, np.array([point.f]))
             matrix = differences.on_axes(matrix)
             precision = min(differences.precision**0.5 / 8, 1e-3)
         else:
-            products = DifferenceProducts(self._objective, point, self._scheme, self._stretch)
+            products = DifferenceProducts(self._objective, point, self._scheme)
             if self._structure is None:
                 return products
             matrix = self._structure.recover(products.dot_each)

@@ -67,7 +67,7 @@ class LagrangianHessian(Source):
         self._discovery: Discovery | None = None
         self._block: tuple[Array, Hessian] | None = None
         self._operator: Hessian | None = None
-        self._stretch = self.first_size = 1.0
+        self.first_size = 1.0
         self._steps = 0
         self.memory = program.problem.options.memory
         self._suggested = self.memory.hessian_pattern
@@ -164,11 +164,6 @@ class LagrangianHessian(Source):
             lambda x: total(self._given(Point(x, point.f), y, share), x.size),
         )
 
-    def retreat(self) -> None:
-        self._latest = self._objective_at = None
-        self._stretch *= -0.3
-        self._objective.retreat()
-
     def restart(self) -> None:
         """Forget the estimates, and sort the functions by whether they have a Hessian."""
         program, constraints = self._program, self._program.constraints
@@ -220,7 +215,7 @@ class LagrangianHessian(Source):
     def _missing(self, point: Point, y: Array, share: float) -> list[Hessian]:
         parts = []
         if self._rows is not None and y.any():
-            parts.append(self._rows.weighted(point, y, self._stretch))
+            parts.append(self._rows.weighted(point, y))
             if (self._is_unknown & ~self._is_missing & ~self._rows.is_served).any():
                 self._share_out()
         if self._estimates is not None:
@@ -248,7 +243,7 @@ class LagrangianHessian(Source):
     def _differenced(self, point: Point, y: Array, share: float) -> Hessian:
         """Leave out the variables that bounds hold. If few are left, measure their block."""
         program, lagrangian = self._program, Lagrangian(self._program, share, y, point)
-        products = DifferenceProducts(lagrangian, lagrangian.origin(), stretch=self._stretch)
+        products = DifferenceProducts(lagrangian, lagrangian.origin())
         for each in program.calibration.differences:
             products.is_fixed = products.is_fixed | (each.held_at == point.x)
         free = np.flatnonzero(~products.is_fixed)

@@ -82,9 +82,6 @@ class _Estimated(Source):
         self.is_estimate = False
         return was_estimate
 
-    def retreat(self) -> None:
-        self._exact.retreat()
-
     def _unscaled(self, inverse: Array) -> Array:
         """Return an inverse in the user's units, given that in the units of the steps."""
         units = self._objective.scale.units
@@ -162,11 +159,6 @@ class DenseUpdates(_Estimated):
         If not, `at` gives differenced products, of which a solve takes only as many as it needs.
         """
         return self._objective.n <= 2 * steps + ALWAYS_AFFORDABLE
-
-    def retreat(self) -> None:
-        super().retreat()
-        self._products.retreat()
-        self._held = None
 
     def _estimate(self, first_curvature: float) -> Hessian:
         if self._matrix is None:
@@ -346,7 +338,6 @@ class Estimates:
             self._matrices[0] = np.diag(first_diagonal)
         self._measured_at: Array | None = None
         self._measured_basis = np.zeros((0, program.n))
-        self._stretch = 1.0
         # The directions of the last measurement, if its limit left others out.
         self.cut_short_at = 0
         self._rows = functions[functions > 0] - 1
@@ -433,7 +424,6 @@ class Estimates:
         changes = np.stack([self._changes_over(point, s) for s in steps], axis=2)
         errors = changes - self._matrices @ steps.T
         if not all_finite(errors):
-            self._stretch *= -0.3
             raise NotFiniteError("a derivative beside the current point")
         # Powell's update for all the steps at once, which are orthogonal in these units.
         duals = steps / scale**2
@@ -458,7 +448,7 @@ class Estimates:
             x, program.scale, program.box, program.gradient_precision**0.5
         )
         multiples = np.abs(directions / np.where(intervals > 0, intervals, np.inf))
-        return self._stretch * directions / multiples.max(axis=1, keepdims=True)
+        return program.scale.stretch * directions / multiples.max(axis=1, keepdims=True)
 
     def _changes_over(self, point: Point, s: Array) -> Array:
         box, x, before = self._program.box, point.x, self._gradients(point)

@@ -53,24 +53,24 @@ class RowHessians:
         self._included: dict[int, sparse.csr_array] = {}
         self._grow(sparse.csr_array(jacobian))
 
-    def weighted(self, point: Point, y: Array, stretch: float) -> Hessian:
-        """Return the Hessian of ``y @ c``. `stretch` multiplies the difference steps."""
+    def weighted(self, point: Point, y: Array) -> Hessian:
+        """Return the Hessian of ``y @ c``."""
         while point.x is not self._x:
-            self._difference(point, stretch)
+            self._difference(point)
         weights = np.tile(y / 2, self._changes.shape[1] // y.size)
         half = self._changes @ scaled_entries(weights, self._causes, np.ones(point.x.size))
         hessian = explicit(half + half.T)
         hessian.precision = self._precision
         return hessian
 
-    def _difference(self, point: Point, stretch: float) -> None:
+    def _difference(self, point: Point) -> None:
         """Measure the changes at `point`, unless the pattern grows meanwhile."""
         program, x = self._program, point.x
         base = sparse.csr_array(point.jacobian)
         self._grow(base)
         self._include_patterns()
         m = base.shape[0]
-        steps = self._steps(x, stretch)
+        steps = self._steps(x)
         none = np.zeros(0, int)
         parts = [_Changes(none, none, none, np.zeros(0))]
         for index, block in enumerate(program.sampled):
@@ -101,13 +101,14 @@ class RowHessians:
                 rows = row_indices(pattern) + block.rows.start
                 self._grow(pattern_of_entries(rows, pattern.indices, self._pattern.shape))
 
-    def _steps(self, x: Array, stretch: float) -> Array:
+    def _steps(self, x: Array) -> Array:
         """Return a step for each variable, two of which fit in the box."""
         program = self._program
         # A second difference of values is a forward difference of a forward difference.
         errors = [each.value_precision**0.5 for each in program.calibration.differences]
         self._precision = max([program.gradient_precision, *errors]) ** 0.5
-        steps = stretch * hessian_intervals(x, program.scale, program.box, self._precision)
+        steps = hessian_intervals(x, program.scale, program.box, self._precision)
+        steps *= program.scale.stretch
         if program.box is not None:
             steps = program.box.turned(x, 2 * steps) / 2
         return (x + steps) - x

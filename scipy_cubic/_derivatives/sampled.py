@@ -226,14 +226,6 @@ class Sampled:
                 *self._last.distances(self.function.pooled(size)),
             )
             return self._found
-        if differences and self.function.pattern is not None:
-            size = np.maximum(size, self.view(point).slopes[self.rows] @ self._scale(x))
-            self._last, size = differences.survey_by_groups(x, self.value(point), size)
-            self._found[:, axes] = (
-                self._last.lengths,
-                *self._last.distances(self.function.pooled(size)),
-            )
-            return self._found
         # Variables of like size share a line, so that the cost does not grow with their number.
         decades = np.round(np.log10(self._scale(x)[axes]) / 2)
         # Only its slope tells of the units of a variable that started at zero.

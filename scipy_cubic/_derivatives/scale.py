@@ -30,6 +30,9 @@ class Scale:
         are measured in ``‖s / units‖``. It is None while the user's own units will do.
     is_inherited
         Whether the findings of a survey come from an earlier run, and so may be wrong.
+    stretch
+        The factor for every move that differences a Hessian. After a value that is not finite, it
+        turns the moves to the other side and shortens them.
     """
 
     def __init__(self, x0: Array, box: Box | None) -> None:
@@ -45,6 +48,7 @@ class Scale:
         self._share: Array | None = None
         self.units: Array | None = None
         self.is_inherited = False
+        self.stretch = 1.0
 
         # The scale and the reach at the last x, which a step asks for many times.
         self._known: tuple[Array | None, Array | None] = None, None
@@ -121,10 +125,6 @@ class Scale:
     def ceiling(self, x: Array) -> Array:
         """Return how far a survey may move each variable, and so the most that its scale can be."""
         return np.maximum(np.abs(x), np.maximum(self._start, 1.0))
-
-    def is_stale(self, x: Array) -> bool:
-        """Tell whether a variable has shrunk far below the scale that it had at the last survey."""
-        return largest(self.reach(x) / self.ceiling(x)) > ORDINARY
 
     def lengthen(self, x: Array, lengths: Array) -> None:
         """Take `lengths` for the least sizes of variables whose units have proved huge."""

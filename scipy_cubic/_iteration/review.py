@@ -25,8 +25,8 @@ _LONG_RUN = 100
 _KINK_WIDTH = 1e-5
 # Empirical: steps that have offered to stop this often only creep, as to a singular minimum.
 _MOST_REFUSALS = 20
-# Empirical: a growth of x that leaves no digit of the start, and a relative step that creeps.
-_FAR_OUT, _CREEPING = 1e15, 1e-6
+# Empirical: a relative step that creeps.
+_CREEPING = 1e-6
 # After these halts the stage has steps left, and only asks whether they are needed.
 _OFFERS = Halt.SMALL_GRADIENT, Halt.SHORT_STEP, Halt.IDLE
 
@@ -97,8 +97,7 @@ def _examine(run: Run, stage: Stage) -> Conclusion | Point:
 def _creeps_far_out(state: State) -> bool:
     """Tell whether only the rounding of x holds back the steps down an endless valley."""
     x = state.point.x
-    is_creeping = largest(x - state.previous.x) < _CREEPING * largest(x)
-    return is_creeping and state.growth > _FAR_OUT and state.point.is_feasible
+    return state.is_far_out and largest(x - state.previous.x) < _CREEPING * largest(x)
 
 
 def _note_causes(run: Run) -> None:
@@ -141,8 +140,7 @@ def _improve_derivatives(run: Run, stage: Stage) -> bool:
         has_changed = refine.central_differences(run, stage)
         if (is_level := _is_level(run)) or has_changed:
             return not is_level
-    is_stale = run.objective.scale.is_stale(state.point.x)
-    has_changed = refine.differences(run, stage) or (is_stale and refine.scale(run, stage))
+    has_changed = refine.differences(run, stage)
     has_changed |= state.halt is Halt.STALLED and refine.row_noise(run, stage)
     if state.has_small_gradient:
         return _improve_hessian(run, stage, is_stationary=True)

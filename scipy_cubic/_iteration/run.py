@@ -79,7 +79,7 @@ class Run:
         state = self.state
         state.has_differences = bool(self.functions.calibration.differences)
         state.start = state.origin = state.point = state.previous = state.best = point
-        state.was_feasible, self.least_violated = point.is_feasible, point
+        state.was_feasible = point.is_feasible
         if self.program is not None:
             self._start_rows, self._prices = self.program.row_sizes(point), np.zeros(point.c.size)
         self.update_noise()
@@ -198,7 +198,6 @@ class Run:
                 state.best = point
         else:
             state.best = self._better(point, best)
-            self.least_violated = min(point, self.least_violated, key=lambda each: each.violation)
             if not old.is_feasible:
                 self._least_infeasible = min(self._least_infeasible, old.violation)
             state.has_differences = bool(self.functions.calibration.differences)

@@ -220,7 +220,10 @@ class SecondOrder:
 
     def observe(self, old: Point, new: Point) -> None:
         """Learn from an accepted step."""
-        self._recoveries = 0
+        if self._recoveries:
+            # The side is kept, but moves that shrank over the whole run would end in rounding.
+            self._objective.scale.stretch = math.copysign(1.0, self._objective.scale.stretch)
+            self._recoveries = 0
         if not self.source.is_supplied:
             self.source.observe(old, new)
             self._hand_on()
@@ -256,7 +259,7 @@ class SecondOrder:
         elif isinstance(error, SuppliedNotFiniteError):
             self._replace_source("holds NaN or infinity")
         else:
-            self.source.retreat()
+            self._objective.scale.stretch *= -0.3
         return self._recoveries <= _MAX_RECOVERIES
 
     def verify(self, point: Point) -> bool:

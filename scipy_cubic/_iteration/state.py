@@ -13,6 +13,9 @@ from .._problem.status import Halt
 from .judge.case import Objection, Stationary
 from .judge.optimality import meets_gtol
 
+# Empirical: a growth of x that leaves few digits of the start.
+_FAR_OUT = 1e10
+
 
 class Slope(Enum):
     """What values at a short distance say of the gradient, and of that distance."""
@@ -142,8 +145,10 @@ class State:
         return self.nit > 0 and change <= self.options.forgone(self.point.f)
 
     @property
-    def growth(self) -> float:
-        return largest(self.point.x) / max(1.0, largest(self.start.x))
+    def is_far_out(self) -> bool:
+        """Whether feasible steps have taken x so far that its rounding may be all that stops it."""
+        is_far = largest(self.point.x) > _FAR_OUT * max(1.0, largest(self.start.x))
+        return is_far and self.point.is_feasible and self.was_feasible
 
     @property
     def longest_step(self) -> float:

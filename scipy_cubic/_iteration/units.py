@@ -65,7 +65,10 @@ def huge_units(run: Run) -> Array:
         is_faint &= (effects < _LEAST_EFFECT * size) & ((bends > 0) | state.has_differences)
     if is_faint.any() and not state.has_differences:
         # Most of such a variable's effect is its coupling to the others. Its own is far less.
-        own = np.abs(hessian.dot(np.copysign(reach, generic_direction(reach.size)) * is_faint)) * reach
+        own = (
+            np.abs(hessian.dot(np.copysign(reach, generic_direction(reach.size)) * is_faint))
+            * reach
+        )
         is_faint &= own < _LEAST_OWN_EFFECT * size
     # A bound holds a variable in any units, if the force on it outweighs the curvature.
     if box is not None and not state.has_differences:

@@ -162,7 +162,7 @@ def _failure(state: State) -> Stop:
             f"The iteration stopped where fun is {point.f:.6g}, which is higher than at an earlier "
             f"point. {'Try another start.' if point.c.size else _SHORTEN}",
         )
-    if state.growth > 1e10 and point.optimality and point.is_feasible and state.was_feasible:
+    if state.is_far_out and point.optimality:
         return _unbounded(state)
     return _faulty_input(state) or _unproven(state)
 

@@ -92,9 +92,6 @@ class _MeritHessian(Source):
         was_estimate, self.is_estimate, self._must_measure = self.is_estimate, False, True
         return was_estimate
 
-    def retreat(self) -> None:
-        self._hessians.retreat()
-
     def without_supplied(self) -> Source:
         self._hessians.without_supplied()
         return self

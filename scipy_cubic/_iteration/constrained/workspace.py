@@ -17,8 +17,6 @@ from ..run import Run
 
 _PROBE = 1e-2
 _BALANCING_PASSES = 6
-# Gradients are as exact as assumed unless they prove worse by this factor.
-_FAR_WORSE = 1e3
 # Empirical: the first penalty weight, in units that give f and each constraint a size of 1.
 FIRST_WEIGHT = 10.0
 
@@ -133,7 +131,6 @@ class Workspace:
             has_all or (self.hessians.has_estimates and run.program.n <= ALWAYS_AFFORDABLE)
         )
         self.arrive_at(run.state.point)
-        self._precision = run.program.gradient_precision
 
     def arrive_at(self, point: Point) -> None:
         if self._differences_each_step:
@@ -146,14 +143,8 @@ class Workspace:
         self.hessians.restart()
 
     def follow_calibration(self) -> None:
-        """Measure the Hessians anew if noise that has only now been found went into them."""
-        precision = self.program.gradient_precision
         if self.scaling.units is not self.program.scale.units:
             self.start_afresh(self.run.state.point)
-        if precision > _FAR_WORSE * self._precision:
-            self.hessians.restart()
-            self.measure_hessians(self.run.state.point)
-        self._precision = precision
 
     def measure_hessians(self, point: Point, rows: Array | None = None) -> bool:
         """Replace estimates by differences, where the `rows` vanish. Tell if that is news."""

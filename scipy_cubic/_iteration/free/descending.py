@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._derivatives.point import Point
-from ..._linalg.vectors import EPS, dot, largest, norm
+from ..._linalg.vectors import EPS, dot, largest
 from ..._problem.options import XTOL
 from ..._problem.status import Halt
 from ...subproblem._models.base import Step
@@ -19,8 +19,6 @@ from ..stage import Kind, Stage
 # usual, since a walk through the rounding errors may reach it.
 _IDLE_WITH_GTOL = 16
 _LEAST_GAIN = 1e-11
-# Empirical: ftol must hold even along a direction this much softer than any step has met.
-_SOFTER = 30.0
 
 
 class Descending(Stage):
@@ -48,8 +46,6 @@ class Descending(Stage):
         self._maxiter = run.state.maxiter
         self._xtol = run.state.xtol
         self._is_polished = self._is_suspicious = False
-        # The least curvature along any step so far, in units of the variables' reach.
-        self._softest = math.inf
         # The halts that `review` has already looked into at the current point.
         self._halts: set[Halt] = set()
 
@@ -129,9 +125,6 @@ class Descending(Stage):
 
     def observe(self, old: Point, new: Point) -> Halt | None:
         self.second_order.observe(old, new)
-        if self.run.options.ftol and (curvature := dot(s := new.x - old.x, new.g - old.g)) > 0:
-            length = norm(s / self.objective.scale.reach(new.x))
-            self._softest = min(self._softest, curvature / length / length)
         self._halts.clear()
         if halt := self._halt_after(old, new):
             self._halts.add(halt)
@@ -183,9 +176,7 @@ class Descending(Stage):
             return False
         if self.state.has_settled and second_order.has_stored_hessian(point):
             return True
-        slope = norm(point.residual * self.objective.scale.reach(point.x))
-        is_borne_out = slope * slope * _SOFTER <= 2 * self._softest * options.forgone(point.f)
-        return is_borne_out and is_level(self.objective, self.state.origin, point, options)
+        return is_level(self.objective, self.state.origin, point, options)
 
     def _is_within_known_errors(self, point: Point, step: Step) -> bool:
         """Tell whether the step follows the gradient's known errors rather than the gradient."""

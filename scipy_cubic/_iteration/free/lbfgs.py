@@ -9,7 +9,7 @@ from ..._derivatives.sampled import DENSE_LIMIT
 from ..._linalg.secants import Secants
 from ..._linalg.vectors import Array, dot, norm
 from ..._problem.box import Box
-from ..._problem.options import XTOL, Options
+from ..._problem.options import XTOL
 from ..._problem.status import Halt
 from ...subproblem._models.base import Model, Step
 from ...subproblem._regularizers import Regularizer
@@ -35,19 +35,17 @@ class LbfgsSteps(RegularizedSteps):
         # A quick run has no use for the entries in its final checks, so they pay off later.
         first = _FIRST_SEARCH * (2 if run.options.is_quick else 1)
         first *= self.second_order.planner.suggested is None
-        self._search = StructureSearch(first if run.objective.n > DENSE_LIMIT else math.inf)
+        # The steps since the last look at the Hessian's sparsity, and those that pay for the next.
+        self._steps, self._price = 0, first if run.objective.n > DENSE_LIMIT else math.inf
         self._is_tolerant = bool((run.options.xtol or 0.0) > XTOL or self.objective.differences)
 
     def advance(self, point: Point) -> Point | Halt:
         second_order = self.second_order
-        if second_order.source.secants and self._search.is_due(point, self.run.options):
-            cost = second_order.look_for_structure(point, max(self._search.steps, 30))
-            self._search = StructureSearch(3 * cost)
+        if second_order.source.secants and self._steps >= self._price:
+            cost = second_order.look_for_structure(point, max(self._steps, 30))
+            self._steps, self._price = 0, 3 * cost
+        self._steps += 1
         return super().advance(point) if second_order.source.secants else Halt.FINISHED
-
-    def observe(self, old: Point, new: Point) -> Halt | None:
-        self._search.observe(new)
-        return super().observe(old, new)
 
     def _model(self, point: Point) -> Model:
         second_order, objective = self.second_order, self.objective
@@ -133,30 +131,6 @@ class SecantModel(Model):
 
     def _length(self, s: Array) -> float:
         return norm(s if self._metric_units is None else s / self._metric_units)
-
-
-class StructureSearch:
-    """Says when these steps have cost enough to pay for a look at the Hessian's sparsity."""
-
-    def __init__(self, cost: float) -> None:
-        self.steps, self._cost, self._halfway = 0, cost, 1.0
-
-    def observe(self, point: Point) -> None:
-        self.steps += 1
-        if 2 * self.steps <= self._cost:
-            self._halfway = point.optimality or 1.0
-
-    def is_due(self, point: Point, options: Options) -> bool:
-        """Put it off if the rate over the second half of the steps shows that few are left."""
-        if self.steps < self._cost:
-            return False
-        rate = min(point.optimality / self._halfway, 1.0)
-        if point.optimality * rate**3 > (
-            options.gtol or max(options.forgone(point.f), 1e-10 * self._halfway)
-        ):
-            return True
-        self.steps, self._halfway = self.steps // 2, point.optimality or 1.0
-        return False
 
 
 def _solved(secants: Secants, v: Array, units: Array | None) -> Array:

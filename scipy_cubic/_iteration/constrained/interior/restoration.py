@@ -30,7 +30,7 @@ class Restoration(PathSteps):
 
     def __init__(self, shared: Workspace, origin: Point, blocked: Interior | None = None) -> None:
         super().__init__(shared, origin)
-        self._blocked, self._least, self._last_end = blocked, math.inf, math.inf
+        self._blocked, self._last_end = blocked, math.inf
         self._goal = blocked.goal if blocked else REACH
         if blocked and blocked.path:
             self.label, self._barrier = blocked.label, blocked.path.barrier
@@ -102,8 +102,6 @@ class Restoration(PathSteps):
         # With a wrong Jacobian, the steps lead from each lower point back to the same end.
         x = judgement.lower if start.f < (1 - NEAR) * self._last_end else None
         self._last_end = start.f
-        if (least := merit.point(self._run.least_violated).f) < min(start.f, self._least) / 2:
-            x, self._least = self._run.least_violated.x, least
         if x is not None and (lower := self._run.begin_at(x)):
             self.path = None
             return self._shown(lower)

@@ -94,7 +94,7 @@ class Interior(PathSteps):
         shared.scaling.keep_near(origin)
         self._is_warm = is_warm
         self._restoring = _BRIEFLY
-        self._first_extent = self.goal = math.inf
+        self.goal = math.inf
         self._is_singular = False
         # The halt that follows the step onto the limits.
         self._ending: Halt | None = None
@@ -126,8 +126,7 @@ class Interior(PathSteps):
             return Halt.SHORT_STEP
         if landed := self._land(path):
             return landed
-        is_stuck = path.coverage < _THOROUGHLY.blocked and self._has_outgrown_its_rows()
-        if is_stuck or self._has_lost_patience():
+        if self._has_lost_patience():
             return self._give_up(path)
         is_blocked = path.coverage < self._restoring.blocked or here.mean > _DIVERGING
         if not (is_blocked and here.violation >= NEAR) and path.step(self.progress.idle):
@@ -152,7 +151,6 @@ class Interior(PathSteps):
                 iterate = cold_start(program, barrier, point, 1.0, PUSH, longest)
         if iterate is None:
             return Halt.HANDOVER
-        self._first_extent = largest(iterate.point.x)
         path = self.follow(barrier, iterate)
         return self._advance(point) if iterate.point.x is point.x else self._shown(path)
 
@@ -163,12 +161,6 @@ class Interior(PathSteps):
             return path
         new = Barrier(self._shared, point, Scaling(self._program, point), old.sides)
         return self.follow(new, new.converted(iterate, old))
-
-    def _has_outgrown_its_rows(self) -> bool:
-        """Tell whether x has gone so far along a ray that its rounding errors reach the limits."""
-        state = self._run.state
-        is_far = state.growth > 1e10 and state.extent > 1e6 * self._first_extent
-        return is_far and state.point.is_feasible and state.was_feasible
 
     def _shown(self, path: Path) -> Point:
         """Return the iterate's point, with the residual that all its multipliers leave."""
@@ -203,16 +195,11 @@ class Interior(PathSteps):
         floor = REACH * ACCEPTABLE / 100 if self._is_singular else 1e-30
         if candidate is None and path.here.mean > floor:
             return None
-        if candidate is None and self._has_outgrown_its_rows():
-            self._ending = Halt.FINISHED
-        else:
-            self._ending = Halt.STALLED if candidate else Halt.HANDOVER
+        self._ending = Halt.STALLED if candidate else Halt.HANDOVER
         return moved_inside(self._program, state, candidate or point)
 
     def _give_up(self, path: Path) -> Outcome:
         here, program = path.here, self._program
-        if self._has_outgrown_its_rows():
-            return Halt.FINISHED  # No stage follows, and the verdict is "unbounded".
         if not self._run.state.was_feasible and self.goal > REACH:
             self.goal = REACH
             return Halt.BLOCKED
