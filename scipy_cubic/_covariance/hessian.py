@@ -270,10 +270,8 @@ def _with_supplied(curvature: Curvature, supplied: Array) -> Curvature:
     Many a `hess` is only an approximation that serves the steps well, such as Gauss-Newton's.
     """
     which, matrix = curvature.resolved(), curvature.matrix.copy()
-    block, roots = (
-        np.ix_(which, which),
-        np.sqrt((curvature.errors + 1e-5 * matrix.diagonal())[which]),
-    )
+    block = np.ix_(which, which)
+    roots = np.sqrt((curvature.errors + 1e-5 * matrix.diagonal())[which])
     matrix[block] = curvature.steps[which] @ supplied @ curvature.steps[which].T
     agrees = np.abs(matrix - curvature.matrix)[block] <= 3 * np.outer(roots, roots)
     return replace(curvature, matrix=matrix, source="hess") if agrees.all() else curvature

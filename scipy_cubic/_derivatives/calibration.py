@@ -23,11 +23,9 @@ class Calibration:
     """
 
     def __init__(self, scale: Scale, functions: list[Sampled], *, may_survey: bool = True) -> None:
-        self._scale, self.functions, self._may_survey = (
-            scale,
-            functions,
-            may_survey and scale.is_movable,
-        )
+        self._scale = scale
+        self.functions = functions
+        self._may_survey = may_survey and scale.is_movable
         self._derivatives = [each.derivative for each in functions if each.derivative]
         self._surveyed_at: Array | None = None
         self._surveyed_size, self._most_axes = 0.0, ALWAYS_AFFORDABLE

@@ -278,11 +278,9 @@ class Differences:
         """Return one for each line. A user's is meant for forward differences, which need less."""
         if self.conjugate and self._survey:
             return self._survey.intervals / 2
-        function, scale, is_coarse = (
-            self._function,
-            self._scale(x),
-            self.is_coarse and not is_central,
-        )
+        function = self._function
+        scale = self._scale(x)
+        is_coarse = self.is_coarse and not is_central
         if self.scheme == "cs":
             intervals = 1e-20 * scale
         elif self._ratios is not None:

@@ -286,10 +286,8 @@ class Errors:
         self._is_rounding = False
 
     def _admit_jump(self, point: Point) -> bool:
-        mismatch, sampled = (
-            self._mismatch[0] if self._mismatch else 0.0,
-            self._functions.calibration.functions[0],
-        )
+        mismatch = self._mismatch[0] if self._mismatch else 0.0
+        sampled = self._functions.calibration.functions[0]
         precision = sampled.function.precision
         is_jump = sampled.rows is None and sampled.noise.band(abs(point.f), precision) < mismatch
         if is_jump := is_jump and mismatch <= _JUMP_ULPS * precision * abs(point.f):

@@ -56,10 +56,8 @@ class LagrangianHessian(Source):
             else None
             for block in program.constraints.blocks
         ]
-        self._has_objective, self._trusts_user = (
-            objective.is_structured or not objective.is_estimate,
-            True,
-        )
+        self._has_objective = objective.is_structured or not objective.is_estimate
+        self._trusts_user = True
         self._objective_at: tuple[Array, Hessian] | None = None
         self._latest: tuple[Array, float, Array, Hessian] | None = None
         self._estimates: Estimates | None = None

@@ -166,10 +166,8 @@ class SecondOrder:
         return self._model_with(self.factory(point), shifted) if all_finite(g) else None
 
     def _model_with(self, factory: ModelFactory, point: Point) -> Model:
-        model_on, box = (
-            factory.model if self._solver is None else self._named_model,
-            self._objective.box,
-        )
+        model_on = factory.model if self._solver is None else self._named_model
+        box = self._objective.box
         return (
             model_on(point.g, None)
             if box is None

@@ -38,10 +38,8 @@ def _printer() -> tuple[Any, Any] | None:
     """Return SuiteSparse's functions to get and to set its printf, where they can be found."""
     try:
         library = ctypes.CDLL(_module().__file__)
-        get, put = (
-            library.SuiteSparse_config_printf_func_get,
-            library.SuiteSparse_config_printf_func_set,
-        )
+        get = library.SuiteSparse_config_printf_func_get
+        put = library.SuiteSparse_config_printf_func_set
     except (OSError, AttributeError):
         return None
     get.restype, put.argtypes = ctypes.c_void_p, [ctypes.c_void_p]

@@ -118,10 +118,8 @@ class FilterSearch:
 
     def _moved(self, direction: Direction, fraction: float) -> Iterate:
         barrier, old, n = self._here.barrier, self._here.iterate, self._program.n
-        move, dual = (
-            fraction * direction.w * barrier.units,
-            longest_fraction(old.z, direction.z, self._share),
-        )
+        move = fraction * direction.w * barrier.units
+        dual = longest_fraction(old.z, direction.z, self._share)
         dual = min(dual, fraction) if fraction > _LONG else dual
         x, box = old.point.x + move[:n], self._program.box
         point = self._program.at(x if box is None else box.clip(x))

@@ -42,10 +42,8 @@ def landed(program: Program, here: Linearization, longest: float) -> Point | Non
         return None
     # The slope of x log(x) can turn round on the last tiny move to the bound. The minimizer then
     # lies within that move, so the variable stays where it was, and counts as held by the bound.
-    end, stays = (
-        _at(program, point, x, y),
-        (move != 0) & (np.abs(move) <= FEASIBLE * barrier.units[:n]),
-    )
+    end = _at(program, point, x, y)
+    stays = (move != 0) & (np.abs(move) <= FEASIBLE * barrier.units[:n])
     if end is not None:
         stays &= end.residual * np.sign(move) > LOCAL * largest(point.g)
     return _at(program, point, np.where(stays, point.x, x), y) if stays.any() else end
