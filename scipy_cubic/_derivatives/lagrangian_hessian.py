@@ -19,7 +19,13 @@ from .merit import Lagrangian
 from .objective import Function
 from .point import Point
 from .program import Program
-from .quasi_newton import STILL_EXACT, Estimates, recall_secants, secant_capacity
+from .quasi_newton import (
+    DENSE_RESULT_LIMIT,
+    STILL_EXACT,
+    Estimates,
+    recall_secants,
+    secant_capacity,
+)
 from .rays import HessianAt
 from .row_hessians import RowHessians
 from .sampled import DENSE_LIMIT
@@ -261,13 +267,13 @@ class LagrangianHessian(Source):
     def _stored(self, hessian: Hessian) -> Hessian:
         """Recover the entries of an operator, where that takes fewer products than using it."""
         program, matrix = self._program, None
-        if program.is_dense:
+        need = self._operator.products if self._operator else 0
+        if program.is_dense or program.n <= min(need, DENSE_RESULT_LIMIT):
             matrix = dense_structure(program.n).recover(hessian.dot_each)
         elif program.problem.options.discover:
             self._discovery = self._discovery or Discovery(
                 program.n, hessian.precision, self._rng(), self._suggested
             )
-            need = self._operator.products if self._operator else 0
             if self._discovery.expected_products <= max(need, _LEAST_PRODUCTS):
                 matrix = self._discovery.hessian(hessian.dot_each)
         if matrix is None:

@@ -49,6 +49,7 @@ class Scale:
         self.units: Array | None = None
         self.is_inherited = False
         self.stretch = 1.0
+        self._proven: Array | float = 0.0
 
         # The scale and the reach at the last x, which a step asks for many times.
         self._known: tuple[Array | None, Array | None] = None, None
@@ -126,11 +127,18 @@ class Scale:
         """Return how far a survey may move each variable, and so the most that its scale can be."""
         return np.maximum(np.abs(x), np.maximum(self._start, 1.0))
 
-    def lengthen(self, x: Array, lengths: Array) -> None:
-        """Take `lengths` for the least sizes of variables whose units have proved huge."""
+    def lengthen(self, x: Array, lengths: Array) -> bool:
+        """Take `lengths` for the least sizes of variables whose units have proved huge.
+
+        Return whether that is news. A survey may have undone the same finding, and would again.
+        """
+        if not (lengths > 2 * self._proven).any():
+            return False
         units = np.maximum(self.reach(x), lengths)
         self._start, self._floor = np.maximum([self._start, self._floor], lengths)
+        self._proven = np.maximum(self._proven, lengths)
         self.take_units(units)
+        return True
 
     def forget(self) -> None:
         """Go back to the guess from the start."""

@@ -139,9 +139,8 @@ def scale(run: Run, stage: Stage, *, is_uneven: bool = False) -> bool:
 
 def huge_units(run: Run, stage: Stage) -> bool:
     """Lengthen the scale of variables that matter only far beyond it."""
-    lengths = units.huge_units(run)
-    if has_changed := found("huge units", bool(lengths.any())):
-        run.objective.scale.lengthen(run.state.point.x, lengths)
+    has_changed = run.objective.scale.lengthen(run.state.point.x, units.huge_units(run))
+    if found("huge units", has_changed):
         run.functions.calibration.survey_anew()
         run.errors.forget()
         _recalibrate(run, stage)

@@ -164,7 +164,7 @@ def _speed_up(run: Run, stage: Stage, is_surveyed: bool) -> None:
         refine.scale(run, stage)
     if state.halt is Halt.SLOW:
         refine.huge_units(run, stage)
-        if run.program and run.program.is_dense:  # By now the run has paid for n gradients or so.
+        if run.program and run.program.n <= 2 * state.nit:  # The run has paid for a Hessian.
             _improve_hessian(run, stage, is_stationary=False)
 
 

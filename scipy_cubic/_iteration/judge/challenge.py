@@ -155,7 +155,7 @@ class Challenge:
         yield from self._sampled_lines(slopes, generic)
 
     def _idle_lines(self, travel: Array, is_by_ftol: bool) -> Iterator[tuple[Array, bool]]:
-        """Yield moves of the variables on which nothing acts. These do not use up the budget."""
+        """Yield moves against which nothing acts. These do not use up the budget."""
         model, x, box = self._model, self._point.x, self._case.objective.box
         if box is not None:
             # A product of variables that rest on their bounds changes only if they all leave.
@@ -163,6 +163,8 @@ class Challenge:
             inward = box.inward(x, _FIRST * self._scale) * is_idle
             if np.count_nonzero(inward) > 1:
                 yield model.into_cone(inward, must_leave=True)[0], False
+        if x.size > _FEW and model.flat is not None:
+            yield model.flat, True
         if x.size > _FEW and self._case.program is None and not is_by_ftol:
             has_stayed = np.abs(travel) <= _FIRST * self._reach
             yield idle_direction(model, self._scale, has_stayed & ~model.is_strong), True

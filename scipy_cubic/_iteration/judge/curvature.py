@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._linalg.curvature import FLAT
 from ..._linalg.vectors import Array, dot, generic_direction, norm
 from .model import LocalModel
 
 _ATTEMPTS, _MOST_EDGES = 8, 4
-# Empirical: curvatures below this share of the largest are flat, and so many samples suffice.
-_FLAT, _FLAT_SAMPLES = 1e-4, 4
+# Empirical: so many samples of the flat directions suffice.
+_FLAT_SAMPLES = 4
 
 
 def negative_curvature(model: LocalModel) -> Array | None:
@@ -52,7 +53,7 @@ def flat_directions(model: LocalModel, reach: Array) -> Iterator[Array]:
     """
     for variant in range(_FLAT_SAMPLES):
         direction = reach * generic_direction(reach.size, variant)
-        if (flat := model.soft_part(direction, model.is_strong, _FLAT)) is None or not flat.any():
+        if (flat := model.soft_part(direction, model.is_strong, FLAT)) is None or not flat.any():
             return
         yield from (flat, -flat)
 
@@ -63,4 +64,4 @@ def idle_direction(model: LocalModel, scale: Array, among: Array) -> Array:
     if not among.any():
         return 0 * s
     bends = np.abs(s * model.product(s))
-    return s * (among & (bends <= _FLAT * bends.max()))
+    return s * (among & (bends <= FLAT * bends.max()))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._derivatives.sampled import DENSE_LIMIT
+from ..._linalg.curvature import FLAT
 from ..._linalg.forms import Hessian, explicit
 from ..._linalg.vectors import Array, all_finite, dot, largest, norm
 from ..._problem.box import beyond
@@ -185,12 +186,16 @@ class KktModel(LocalModel):
         """One factorization shows that there is none, or else inverse iteration finds it."""
         model, second_order = self._model, self._case.second_order
         self.cut_short_at = second_order.source.cut_short_at
-        u, shift = second_order.rng().standard_normal(model.g.size), self._flat
+        u, shift = second_order.rng().standard_normal(model.g.size), self._least_curvature
         for _ in range(_INVERSE_ITERATIONS):
             u, shift = self._response(u / norm(u), is_held, shift)
-            if u is None or shift == self._flat or not u.any():
+            if u is None or not u.any():
                 return None
-            if dot(u, model.hessian.dot(u)) < -self._flat * dot(u, u):
+            if shift == self._least_curvature:
+                # A random force has about 1 / √n of its length along each eigenvector.
+                self.flat = u * model.scale if FLAT * norm(u) * u.size**0.5 > 1 else None
+                return None
+            if dot(u, model.hessian.dot(u)) < -self._least_curvature * dot(u, u):
                 return u * model.scale
         return None
 
@@ -198,7 +203,9 @@ class KktModel(LocalModel):
         u = direction / self._model.scale if self._program.is_dense else None
         for _ in range(2):
             if u is not None:
-                u, _ = self._response(u / (norm(u) or 1.0), is_held, max(flat, self._flat))
+                u, _ = self._response(
+                    u / (norm(u) or 1.0), is_held, max(flat, self._least_curvature)
+                )
         return None if u is None else u * self._model.scale
 
     def into_cone(self, direction: Array, *, must_leave: bool = False) -> tuple[Array, Array]:
@@ -220,7 +227,7 @@ class KktModel(LocalModel):
         return self._feasible.moved(s, is_held)
 
     @property
-    def _flat(self) -> float:
+    def _least_curvature(self) -> float:
         """The least curvature that a factor resolves. That of a large system has static pivots."""
         return max(1e-9 if self._program.is_dense else 1e-7, 100 * self._model.hessian.precision)
 

@@ -35,6 +35,8 @@ class LocalModel(ABC):
         The limits that the point lies on, and those among them that a force presses it against.
     newton
         The Newton step, once `newton_step` has been asked for it.
+    flat
+        A direction without curvature, if `negative_direction` has come across one.
     cut_short_at
         The directions that `negative_direction` had seen when the budget ended its search, if so.
     """
@@ -42,6 +44,7 @@ class LocalModel(ABC):
     is_active: Array
     is_strong: Array
     newton = Newton()
+    flat: Array | None = None
     cut_short_at = 0
 
     def loosened(self) -> "LocalModel | None":
@@ -143,14 +146,11 @@ class BoxModel(LocalModel):
         factory, free = self._second_order.factory(self._point), np.flatnonzero(~is_held)
         hessian, (effort, wanted) = factory.hessian, self._effort()
         before = hessian.products
-        found = factory.negative_curvature(free if is_held.any() else None, effort)
+        found = factory.lowest_curvature(free if is_held.any() else None, effort)
         if not isinstance(hessian, Explicit) and effort.usual <= hessian.products - before < wanted:
             self.cut_short_at = hessian.products - before
-        if found is None:
-            return None
-        return np.bincount(
-            free, -found if dot(self._point.g[free], found) > 0 else found, is_held.size
-        )
+        s, self.flat = found.mapped(lambda v: np.bincount(free, v, is_held.size))
+        return -s if s is not None and dot(self._point.g, s) > 0 else s
 
     def soft_part(self, direction: Array, is_held: Array, flat: float = 0.0) -> Array | None:
         hessian, free = self._second_order.factory(self._point).hessian, ~is_held

@@ -84,8 +84,8 @@ class ModelFactory:
         planner.path = self._path_prefix + "krylov"
         return Handover(attempt, partial(self.model, g, free))
 
-    def negative_curvature(self, free: Array | None, effort: curvature.Effort) -> Array | None:
-        """Return a direction of negative curvature in the free variables, if one is found."""
+    def lowest_curvature(self, free: Array | None, effort: curvature.Effort) -> curvature.Lowest:
+        """Look for a direction of negative or of no curvature, in the free variables."""
         noise = max(1e-9, 100 * self.hessian.precision)
         planner = self.planner
         if (
@@ -103,9 +103,9 @@ class ModelFactory:
         if isinstance(hessian, Sparse) and hessian.n <= SMALL:
             hessian = Dense(hessian.toarray())
         if isinstance(hessian, Explicit) and planner.factorization_pays(hessian, effort.usual):
-            direction = curvature.by_factorization(hessian, noise, planner.factors, start)
+            found = curvature.by_factorization(hessian, noise, planner.factors, start)
             planner.factors.latest = None  # It was the equilibrated matrix's.
-            return direction
+            return found
         if not (
             self._is_recoverable() and planner.discovery is None and hessian.n > _LIKELY_SPARSE
         ):
@@ -115,7 +115,7 @@ class ModelFactory:
         found = curvature.by_lanczos(
             hessian, noise, effort, start(), partial(self.has_cheap_entries, effort.usual)
         )
-        return found if self._is_recoverable() else self.negative_curvature(free, effort)
+        return found if self._is_recoverable() else self.lowest_curvature(free, effort)
 
     def _on_entries(self, hessian: Explicit, g: Array, metric: Metric) -> Attempt:
         """Return Krylov steps that give up when a factorization is clearly cheaper."""

@@ -38,9 +38,9 @@ class RescaledFactory(ModelFactory):
     def has_cheap_entries(self, products: int) -> bool:
         return self._inner.has_cheap_entries(products)
 
-    def negative_curvature(self, free: Array | None, effort: curvature.Effort) -> Array | None:
-        found = self._inner.negative_curvature(free, effort)
-        return None if found is None else found * (self.units if free is None else self.units[free])
+    def lowest_curvature(self, free: Array | None, effort: curvature.Effort) -> curvature.Lowest:
+        units = self.units if free is None else self.units[free]
+        return self._inner.lowest_curvature(free, effort).mapped(lambda v: v * units)
 
 
 class _Units(Metric):
