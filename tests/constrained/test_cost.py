@@ -86,3 +86,20 @@ def test_a_run_that_goes_off_to_infinity_is_not_called_infeasible(method, x0):
     with np.errstate(all="ignore"):
         result = minimize(lambda x: -(x[0] ** 2), x0, constraints=hyperbola, method=method)
     assert result.status in (1, 2, 4)
+
+
+def test_slow_steps_in_limited_memory_give_way_to_a_measured_hessian():
+    n, rng = 201, np.random.default_rng(0)
+    turn, row = np.linalg.qr(rng.normal(size=(n, n)))[0], np.ones(n)
+    matrix = turn * np.logspace(0, -7, n) @ turn.T
+    answer = rng.normal(size=n)
+    result = minimize(
+        lambda x: (x - answer) @ matrix @ (x - answer) / 2,
+        np.ones(n),
+        jac=lambda x: matrix @ (x - answer),
+        constraints=LinearConstraint(row, row @ answer, row @ answer),
+        method=arc,
+        options={"maxiter": 1000},
+    )
+    assert result.success
+    assert_allclose(result.x, answer, atol=1e-5)

@@ -12,6 +12,7 @@ from scipy_cubic._derivatives.lines import WIDER, Lines
 from scipy_cubic._derivatives.noise import WIDE, WIDEST, sample_segment, tabulate
 from scipy_cubic._derivatives.objective import Objective
 from scipy_cubic._derivatives.rays import Ray
+from scipy_cubic._derivatives.scale import Scale
 from scipy_cubic._derivatives.survey import Surveyor
 from scipy_cubic._linalg.taylor import is_refuted
 from scipy_cubic._problem.problem import read_problem
@@ -148,3 +149,13 @@ def test_deviations_of_the_known_level_are_not_taken_for_a_shape():
     assert quartic.shows_shape(quartic.deviation * 100)
     assert not quartic.shows_shape(quartic.deviation)
     assert not table(scatter).shows_shape(0.0)
+
+
+def test_huge_units_are_news_only_once():
+    """Otherwise a survey that shortens the scale and the probe would take turns for ever."""
+    x, lengths = np.zeros(2), np.array([0.0, 1e6])
+    scale = Scale(x, None)
+    assert scale.lengthen(x, lengths) and scale(x)[1] == 1e6
+    scale.adopt(x, np.ones(2), np.ones(2))
+    assert not scale.lengthen(x, lengths)
+    assert scale.lengthen(x, 100 * lengths)

@@ -113,17 +113,20 @@ def test_a_saddle_in_huge_units_is_left_among_variables_in_mixed_units(given, ha
 
 
 @pytest.mark.parametrize("n", [40, 4000])
-def test_a_variable_that_rests_on_a_saddle_does_not_shorten_the_steps_of_the_others(n):
-    weights = np.logspace(0, -6, n - 1)
-    result = minimize(
-        lambda x: (x[0] ** 2 - 1) ** 2 + weights @ (x[1:] - 1) ** 2,
-        np.zeros(n),
-        jac=lambda x: np.r_[4 * x[0] * (x[0] ** 2 - 1), 2 * weights * (x[1:] - 1)],
-        hess=lambda x: sparse.diags(np.r_[12 * x[0] ** 2 - 4, 2 * weights]),
-        method=arc,
+@pytest.mark.parametrize("origin, tilt", [(0.0, 0.0), (100.0, 1e-15)])
+def test_a_variable_that_rests_on_a_saddle_does_not_shorten_the_steps_of_the_others(
+    n, origin, tilt
+):
+    """The tilt is so slight that a step in proportion to it is lost in the rounding of x."""
+    weights, x0 = np.logspace(0, -6, n - 1), np.r_[origin, np.zeros(n - 1)]
+    functions = (
+        lambda z: (z[0] ** 2 - 1) ** 2 + tilt * z[0] + weights @ (z[1:] - 1) ** 2,
+        lambda z: np.r_[4 * z[0] * (z[0] ** 2 - 1) + tilt, 2 * weights * (z[1:] - 1)],
+        lambda z: sparse.diags(np.r_[12 * z[0] ** 2 - 4, 2 * weights]),
     )
+    result = run([lambda x, each=each: each(x - x0) for each in functions], 2, x0)
     assert result.success and result.nit < 50
-    assert_allclose(np.abs(result.x), 1, atol=1e-6)
+    assert_allclose(np.abs(result.x - x0), 1, atol=1e-6)
 
 
 @pytest.mark.parametrize("bounds", [None, Bounds(-2, 2)], ids=["sqp", "interior"])
@@ -268,6 +271,39 @@ def test_a_variable_that_starts_on_an_inflection_is_found_among_many(given, n):
     result = run(functions, given, np.zeros(n))
     assert result.success
     assert result.fun == pytest.approx(n - 1 + LEAST_BEYOND_INFLECTION, abs=1e-12)
+
+
+@pytest.mark.parametrize("given", [1, 2], ids=["jac", "hess"])
+@pytest.mark.parametrize("has_row", [False, True])
+@pytest.mark.parametrize("n", [40, 250])
+def test_an_inflection_that_follows_no_axis_is_left_among_many_variables(given, has_row, n):
+    a, centre = turned(n, n)
+    is_cubic = np.arange(n) == 0
+    parts = (
+        lambda t: np.where(is_cubic, t**3 + t**4, t * t).sum(),
+        lambda t: np.where(is_cubic, 3 * t**2 + 4 * t**3, 2 * t) @ a,
+        lambda t: a.T * np.where(is_cubic, 6 * t + 12 * t**2, 2.0) @ a,
+    )
+    functions = [lambda x, each=each: each(a @ (x - centre)) for each in parts]
+    rows = LinearConstraint(a[1], a[1] @ centre, a[1] @ centre) if has_row else ()
+    result = run(functions, given, centre + a[2], constraints=rows)
+    assert result.success
+    assert result.fun == pytest.approx(LEAST_BEYOND_INFLECTION, abs=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_curvature_is_measured_in_a_corner_where_no_generic_move_fits(seed):
+    n = 30
+    a, signs = turned(seed, n)[0], np.where(np.arange(n) < 4, -1.0, 1.0)
+    lower = np.where(np.arange(n) < 8, 0.0, -np.inf)
+    result = run(
+        [lambda x: 1 + signs @ (a @ x) ** 2 + np.sum((a @ x) ** 4)],
+        0,
+        np.zeros(n),
+        bounds=Bounds(lower),
+        constraints=LinearConstraint(a[-1], 0, 0),
+    )
+    assert result.success and result.fun < 0.99
 
 
 def test_inconsistent_rows_do_not_pass_far_along_a_ray_of_zero_cost():

@@ -9,7 +9,7 @@ from ..._linalg.metric import EUCLIDEAN, Metric
 from ..._linalg.vectors import EPS, Array, LinearMap, generic_direction
 from .._regularizers import Regularizer
 from .._secular import SmallDense
-from .base import CLEARANCE, Attempt, Handover, Model, Step
+from .base import Attempt, Handover, Model, Step
 from .direct import Direct
 from .factored import Factored
 from .krylov import Krylov
@@ -19,8 +19,6 @@ from .subspace import Preconditioned
 # Products with a stored matrix cost far less than a new Hessian, so Krylov steps on one reach at
 # least this relative residual.
 _STORED_ACCURACY = 1e-2
-# Empirical: the order from which `CLEARANCE` saves steps.
-_MANY = 20
 # Empirical: the order from which a Hessian is more likely sparse than not.
 _LIKELY_SPARSE = 900
 
@@ -73,8 +71,7 @@ class ModelFactory:
         if isinstance(hessian, Explicit):
             if g.size <= SMALL and metric is EUCLIDEAN:
                 planner.path = self._path_prefix + "dense"
-                clearance = CLEARANCE if g.size >= _MANY else 0.0
-                return Direct(SmallDense(hessian.toarray(), g, clearance), planner.factors)
+                return Direct(SmallDense(hessian.toarray(), g), planner.factors)
             if metric.can_factorize and planner.factorization_pays(hessian):
                 planner.path = self._path_prefix + planner.factors.backend_name(hessian)
                 return Factored(hessian, g, metric, planner.factors, start)
