@@ -114,17 +114,7 @@ class Errors:
         if mismatch <= 30 * function.noise(start.f):
             return False
         rough, _ = function.rough_part(start)
-        segment = sample_segment(rough.values.at_each, start.x, end, function.box)
-        seems_jagged = segment.is_jagged(mismatch)
-        if not seems_jagged or largest(end) <= ORDINARY:
-            return seems_jagged
-        # A size this large may be a mere offset, and the step may then have spanned whole waves.
-        # Unlike a jump or a kink, those vanish from every quarter of it.
-        ends = np.linspace(start.x, end, 5)
-        quarters = (
-            sample_segment(rough.values.at_each, *pair, function.box) for pair in pairwise(ends)
-        )
-        return any(each.deviation > segment.deviation / 20 for each in quarters)
+        return jaggedness_between(rough, start.x, end, mismatch) > 0
 
     def suspects_step(self, old: Point, new: Point) -> bool:
         """Tell whether f or a row has a mismatch beyond its curvature and known errors."""
@@ -293,6 +283,23 @@ class Errors:
         if is_jump := is_jump and mismatch <= _JUMP_ULPS * precision * abs(point.f):
             sampled.noise.level = mismatch / 2
         return is_jump
+
+
+def jaggedness_between(function: Function, start: Array, end: Array, mismatch: float) -> float:
+    """Return the values' deviation from a smooth shape, or zero if one explains the `mismatch`."""
+    segment = sample_segment(function.values.at_each, start, end, function.box)
+    if not segment.is_jagged(mismatch):
+        return 0.0
+    # A size this large may be a mere offset, and the step may then have spanned whole waves.
+    # Unlike a jump or a kink, those vanish from every quarter of it.
+    ends = np.linspace(start, end, 5)
+    quarters = (
+        sample_segment(function.values.at_each, *pair, function.box) for pair in pairwise(ends)
+    )
+    is_real = largest(end) <= ORDINARY or any(
+        each.deviation > segment.deviation / 20 for each in quarters
+    )
+    return max(segment.deviation, TINY) * is_real
 
 
 def calibrate_products(functions: Function | Program, function: Function, point: Point) -> None:

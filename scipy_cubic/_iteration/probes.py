@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._derivatives.errors import jaggedness_between
 from .._derivatives.noise import sample_segment
 from .._derivatives.objective import Function
 from .._derivatives.point import Point
@@ -104,10 +105,9 @@ def has_crossed_kink(run: Run) -> bool:
         return not run.state.noise_level and shape(run) is Shape.KINK
     old, (lagrangian, new) = run.state.previous, run.lagrangian(run.state.point)
     # Values alone decide, since the mismatch may be the fault of the gradients.
-    segment = sample_segment(lagrangian.values.at_each, old.x, new.x, lagrangian.box)
     turn = abs(dot(new.g - old.g - run.state.point.y @ old.jacobian, new.x - old.x))
-    is_kink = segment.is_jagged(turn / 4) and segment.deviation > 3 * lagrangian.noise(new.f)
-    return found("crossed a kink", is_kink)
+    deviation = jaggedness_between(lagrangian, old.x, new.x, turn / 4)
+    return found("crossed a kink", deviation > 3 * lagrangian.noise(new.f))
 
 
 def is_step_long_beside_a_bound(run: Run) -> bool:

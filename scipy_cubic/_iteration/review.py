@@ -12,7 +12,7 @@ from .._problem.status import HANDOVERS, PAUSES, Halt
 from . import probes, refine, units, verdict
 from .judge.case import Judgement, Objection, Stationary
 from .judge.decision import judge
-from .judge.optimality import first_order_test
+from .judge.optimality import first_order_test, may_have_vanished
 from .log import logger
 from .progress import LAST_IDLE
 from .run import MOST_FILTERINGS, Run
@@ -152,7 +152,8 @@ def _improve_derivatives(run: Run, stage: Stage) -> bool:
     if state.halt is Halt.IDLE and not state.has_differences:
         # Idle steps may be cheap ones, so the Hessian is not paid for until the gradient is small.
         return not _is_within_rounding(run) or _improve_hessian(run, stage, is_stationary=True)
-    return _improve_hessian(run, stage, is_stationary=_is_level(run))
+    is_stationary = _is_level(run) or may_have_vanished(state.point.f, state.gain)
+    return _improve_hessian(run, stage, is_stationary=is_stationary)
 
 
 def _speed_up(run: Run, stage: Stage, is_surveyed: bool) -> None:

@@ -188,6 +188,23 @@ def test_ever_smaller_gains_at_a_singular_zero_are_not_chased(shift):
     assert_allclose(result.x, 1, atol=1e-3)
 
 
+def test_a_sum_of_fourth_powers_ends_once_it_has_vanished():
+    """Near its zero, a Hessian from differences is all error, and has negative curvature."""
+    calls = []
+    for seed in range(30):
+        a, centre = turned(seed, 4)
+        result = minimize(
+            lambda x, a=a, centre=centre: np.sum((a @ (x - centre)) ** 4),
+            np.ones(4),
+            jac=lambda x, a=a, centre=centre: 4 * (a @ (x - centre)) ** 3 @ a,
+            method=arc,
+        )
+        assert result.success
+        assert_allclose(result.x, centre, atol=1e-4)
+        calls.append(result.njev)
+    assert np.mean(calls) < 300
+
+
 @pytest.mark.parametrize("n", [6, 24])
 @pytest.mark.parametrize("spent", [0, 1], ids=["nothing", "all on one"])
 def test_a_product_leaves_the_bounds_that_make_it_zero(n, spent):

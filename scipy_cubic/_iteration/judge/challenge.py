@@ -8,16 +8,16 @@ grows until f has visibly fallen or risen, so the variables' units need not be k
 import math
 from collections.abc import Iterator
 from contextlib import nullcontext
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._linalg.vectors import TINY, Array, dot, generic_direction, largest, norm
-from ..._problem.options import XTOL
 from .case import Case, Objection
 from .curvature import flat_directions, idle_direction, soft_directions
 from .model import LocalModel
-from .optimality import merit_noise
+from .optimality import merit_noise, vanishing_level
 
 # The first move on a line, relative to the variables' scale.
 _FIRST = 1e-3
@@ -105,7 +105,7 @@ class Challenge:
         return None
 
     def down_a_curve(
-        self, direction: Array, is_at_rest: Array | bool = True, shortest: float = 0.0
+        self, direction: Array, is_at_rest: Array | bool = True
     ) -> tuple[Objection | None, Array | None]:
         """Shorten a move along negative curvature until f falls, or could not be seen to.
 
@@ -118,8 +118,9 @@ class Challenge:
         fall = -dot(s, self._model.product(s)) / 2
         sizes = self._case.objective.scale.reach(point.x)
         slope = min(norm(point.residual * u * is_at_rest) * norm(s / u) for u in (reach, sizes))
-        t, rise, shortest = 1.0, 0.0, max(shortest, self._case.objective.precision)
-        while t * t * fall > self._noise + t * slope and t > shortest:
+        # A move off a limit must also outweigh any force there.
+        slope, t, rise = max(slope, dot(point.g, s)), 1.0, 0.0
+        while t * t * fall > self._noise + t * slope and t > self._case.objective.precision:
             x, rise = self._trial(t * s)
             if rise < 0:
                 return Objection.SADDLE, self._farthest(s, x, rise) if t == 1 else x
@@ -308,6 +309,8 @@ class Challenge:
             self._values += 1
             x, f = found, objective.at(found).f
         rise, margin = f - point.f if math.isfinite(f) else math.inf, self._margin(s)
+        if rise < -margin:
+            margin += self._vanishing_level
         if (program := self._case.program) and rise < -margin:
             # The rows are met only to a tolerance, so the fall must outweigh such a change of x.
             nudge = 10 * self._case.feasible * self._scale
@@ -319,10 +322,11 @@ class Challenge:
 
     def _margin(self, s: Array) -> float:
         """Return the change of f that does not count after the move `s`."""
-        case, margin = self._case, self._noise + dot(self._forgiven, 1.0 * (s != 0))
-        # Where f tends to zero, so does its noise, and ever shorter moves would gain for ever.
-        is_short = largest(s / case.objective.scale.size(self._point.x)) <= case.accuracy.xtol
-        return margin + is_short * XTOL * XTOL * case.gain
+        return self._noise + dot(self._forgiven, 1.0 * (s != 0))
+
+    @cached_property
+    def _vanishing_level(self) -> float:
+        return vanishing_level(self._case, self._model)
 
     def _within_radius(self, s: Array) -> Array:
         return s * min(1.0, self._case.longest_step / norm(s))

@@ -2,7 +2,7 @@
 
 from ..._linalg.vectors import Array
 from . import optimality
-from .case import FAINT, Case, Judgement, Objection, Stationary
+from .case import Case, Judgement, Objection, Stationary
 from .challenge import Challenge
 from .curvature import negative_curvature
 from .kkt_model import FeasibleSet, KktModel
@@ -48,7 +48,7 @@ def _beyond_faint_forces(case: Case, model: LocalModel) -> Array | None:
         return None
     if (direction := negative_curvature(loose)) is None:
         return None
-    return Challenge(case, loose).down_a_curve(direction, shortest=FAINT / 10)[1]
+    return Challenge(case, loose).down_a_curve(direction)[1]
 
 
 def _modelled(case: Case) -> tuple[Case, LocalModel]:

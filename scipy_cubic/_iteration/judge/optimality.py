@@ -23,6 +23,8 @@ _STRAIGHT_FALL = 100.0
 _UNSOLVED = 0.01
 # A gain of this share of f, or of its change over the variables' reach, is not worth a step.
 _SLIGHT = 1e-12
+# A parabola has this share of its rise left where x has 13 right digits.
+_VANISHED = 1e-26
 
 
 def stationarity(case: Case, model: LocalModel) -> Stationary | None:
@@ -38,6 +40,8 @@ def stationarity(case: Case, model: LocalModel) -> Stationary | None:
             return Stationary.XTOL
         if 0 < newton.gain <= options.forgone(point.f):
             return Stationary.FTOL
+        if 0 < abs(point.f) <= vanishing_level(case, model):
+            return Stationary.WITHIN_ERRORS
     return Stationary.WITHIN_ERRORS if _is_lost_in_errors(case, model) else None
 
 
@@ -180,6 +184,27 @@ def merit_noise(case: Case) -> float:
     if case.program is None or not point.y.size:
         return noise
     return noise + dot(np.abs(point.y), case.program.row_noise(point))
+
+
+def may_have_vanished(f: float, gain: float) -> bool:
+    return 0 < abs(f) <= _VANISHED * gain
+
+
+def vanishing_level(case: Case, model: LocalModel) -> float:
+    """Return the size below which f counts as zero, if f may be that small. This takes one value.
+
+    Where f tends to zero, so does its noise, and steps to the minimum of x⁴ would gain for ever. A
+    far start inflates the run's gain, so the measure is the rise of f nearby.
+    """
+    objective, point = case.objective, case.point
+    if not may_have_vanished(point.f, case.gain):
+        return 0.0
+    s = objective.scale.cautious_reach(point.x) * generic_direction(point.x.size) / 10
+    rise = 0.0
+    with objective.values.far_afield():
+        if (x := model.moved(s * min(1.0, case.longest_step / norm(s)))) is not None:
+            rise = objective.at(x).f - point.f
+    return _VANISHED * min(rise, case.gain) if 0 < rise < np.inf else 0.0
 
 
 def _is_admissible(case: Case) -> bool:
