@@ -308,6 +308,23 @@ def test_an_inflection_that_follows_no_axis_is_left_among_many_variables(given, 
     assert result.fun == pytest.approx(LEAST_BEYOND_INFLECTION, abs=1e-12)
 
 
+@pytest.mark.parametrize("seed", [8, 21, 25, 28])
+def test_values_alone_pass_the_inflections_of_a_dozen_variables(seed):
+    """A survey on an inflection leaves that variable a scale too short to count in a mixed line."""
+    rng, is_cubic = np.random.default_rng(seed), np.arange(12) < 8
+    centre, weights = rng.normal(size=12) * (rng.random(12) < 0.7), rng.uniform(0.5, 2, 12)
+    x0 = np.where(rng.random(12) < 0.5, 1e-16, centre + 0.3 * rng.normal(size=12))
+    x0[0], centre[0] = 8e-3, 0.0
+
+    def fun(x):
+        t = weights * (x - centre)
+        return 8e3 + np.where(is_cubic, t**3 / 3 + t**4 / 4, t * t / 2).sum()
+
+    result = run([fun], 0, x0)
+    assert result.success
+    assert result.fun == pytest.approx(8e3 - 8 / 12, abs=1e-6)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_curvature_is_measured_in_a_corner_where_no_generic_move_fits(seed):
     n = 30

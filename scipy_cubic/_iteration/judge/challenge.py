@@ -29,7 +29,7 @@ _FARTHEST = 1e9
 # has taken this share of the run's values, or this many if that is more.
 _FEW, _SHARE, _LEAST_VALUES = 8, 0.1, 3
 # Every axis is also tried if that budget has this many values for each.
-_VALUES_PER_AXIS = 8
+_VALUES_PER_AXIS = 14
 _BISECTIONS, _MOST_TRIALS = 8, 30
 
 
