@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._linalg.vectors import TINY, Array, dot, generic_direction, largest, norm
+from ..._problem.options import XTOL
 from .case import Case, Objection
 from .curvature import flat_directions, idle_direction, soft_directions
 from .model import LocalModel
@@ -322,7 +323,10 @@ class Challenge:
 
     def _margin(self, s: Array) -> float:
         """Return the change of f that does not count after the move `s`."""
-        return self._noise + dot(self._forgiven, 1.0 * (s != 0))
+        case, margin = self._case, self._noise + dot(self._forgiven, 1.0 * (s != 0))
+        # Where f tends to zero, so does its noise, and ever shorter moves would gain for ever.
+        is_short = largest(s / case.objective.scale.size(self._point.x)) <= case.accuracy.xtol
+        return margin + is_short * XTOL * XTOL * case.gain
 
     @cached_property
     def _vanishing_level(self) -> float:
