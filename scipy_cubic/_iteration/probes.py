@@ -147,7 +147,9 @@ def _shape_of(function: Function, point: Point, variation: float, least: float) 
     noise = function.noise(point.f) + EPS * dot(np.abs(point.residual), np.abs(x))
     bends = list[float]()
     length = max(8 * function.gradient_precision**0.75, 3e-8, least)
-    step = _inner_direction(function, x, _WIDENING**2 * length * function.scale(x)) / _WIDENING**2
+    # On a move of a few last digits of x, their rounding would pass for a kink.
+    lengths = np.maximum(length * function.scale(x), 1e3 * EPS * np.abs(x))
+    step = _inner_direction(function, x, _WIDENING**2 * lengths) / _WIDENING**2
     # `bends` collects the second differences, from the first one that is well above the noise.
     # Three are taken, or two if the interval is already long for this function.
     while step.any() and len(bends) < (3 if not bends or bends[-1] < 1e-3 * variation else 2):

@@ -199,10 +199,11 @@ def vanishing_level(case: Case, model: LocalModel) -> float:
     objective, point = case.objective, case.point
     if not may_have_vanished(point.f, case.gain):
         return 0.0
-    s = objective.scale.cautious_reach(point.x) * generic_direction(point.x.size) / 10
-    rise = 0.0
+    # A variable that is far below its reach may be in tiny units, so it moves by its own size.
+    sizes = np.minimum(objective.scale.cautious_reach(point.x), np.abs(point.x))
+    s, rise = sizes * generic_direction(sizes.size) / 10, 0.0
     with objective.values.far_afield():
-        if (x := model.moved(s * min(1.0, case.longest_step / norm(s)))) is not None:
+        if (x := model.moved(s * min(1.0, case.longest_step / (norm(s) or 1.0)))) is not None:
             rise = objective.at(x).f - point.f
     return _VANISHED * min(rise, case.gain) if 0 < rise < np.inf else 0.0
 

@@ -92,7 +92,7 @@ class Interior(PathSteps):
         shared.scaling.keep_near(origin)
         self._is_warm = is_warm
         self._restoring = _BRIEFLY
-        self.goal = math.inf
+        self._first_extent = self.goal = math.inf
         self._is_singular = False
         # The halt that follows the step onto the limits.
         self._ending: Halt | None = None
@@ -149,6 +149,7 @@ class Interior(PathSteps):
                 iterate = cold_start(program, barrier, point, 1.0, PUSH, longest)
         if iterate is None:
             return Halt.HANDOVER
+        self._first_extent = largest(iterate.point.x)
         path = self.follow(barrier, iterate)
         return self._advance(point) if iterate.point.x is point.x else self._shown(path)
 
@@ -159,6 +160,12 @@ class Interior(PathSteps):
             return path
         new = Barrier(self._shared, point, Scaling(self._program, point), old.sides)
         return self.follow(new, new.converted(iterate, old))
+
+    def _handover(self) -> Halt:
+        """No stage follows steps that have gone so far along a ray that rounding stops them."""
+        state = self._run.state
+        has_run_out = state.is_far_out and state.extent > 1e6 * self._first_extent
+        return Halt.FINISHED if has_run_out else Halt.HANDOVER
 
     def _shown(self, path: Path) -> Point:
         """Return the iterate's point, with the residual that all its multipliers leave."""
@@ -193,7 +200,7 @@ class Interior(PathSteps):
         floor = REACH * ACCEPTABLE / 100 if self._is_singular else 1e-30
         if candidate is None and path.here.mean > floor:
             return None
-        self._ending = Halt.STALLED if candidate else Halt.HANDOVER
+        self._ending = Halt.STALLED if candidate else self._handover()
         return moved_inside(self._program, state, candidate or point)
 
     def _give_up(self, path: Path) -> Outcome:
@@ -202,8 +209,8 @@ class Interior(PathSteps):
             self.goal = REACH
             return Halt.BLOCKED
         if here.error < NEAR and (point := landed(program, here, self._run.state.longest_step)):
-            self._ending = Halt.HANDOVER
+            self._ending = self._handover()
             return point
         return HaltAt(
-            Halt.HANDOVER, program.with_multipliers(here.iterate.point, 0 * here.iterate.y)
+            self._handover(), program.with_multipliers(here.iterate.point, 0 * here.iterate.y)
         )
