@@ -262,3 +262,15 @@ def test_a_poor_warm_start_still_ends_at_the_solution():
 def test_bad_multipliers(given):
     with pytest.raises(ValueError, match="initial_multipliers"):
         minimize(**hs71(), method=arc, options={"initial_multipliers": given})
+
+
+@pytest.mark.parametrize("unit", [1.25e5, 1e6])
+def test_a_tiny_start_in_huge_units_does_not_make_linear_rows_infeasible(unit):
+    result = minimize(
+        lambda x: 1e5 + (x[0] / unit + 1) ** 2,
+        [1e-16],
+        constraints=LinearConstraint([[1 / unit], [0.02 / unit]], ub=[-0.1, -0.04]),
+        method=arc,
+    )
+    assert result.success
+    assert result.x[0] == pytest.approx(-2 * unit)

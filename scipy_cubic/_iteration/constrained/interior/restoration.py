@@ -88,7 +88,9 @@ class Restoration(PathSteps):
         point = self._shown(end or path.here.iterate.point)
         if state.was_feasible or program.is_within_noise(point, point.violations, REACH):
             return HaltAt(Halt.HANDOVER, point)
-        if is_settled and program.has_linear_rows_only and not program.is_feasible(point, NEAR):
+        # This spares a large problem the judge, whose challenge also sees through wrong units.
+        is_shown = is_settled and program.has_linear_rows_only and not program.is_dense
+        if is_shown and not program.is_feasible(point, NEAR):
             return HaltAt(Halt.LEAST_VIOLATION, point)
         if program.calibration.sharpen(point):
             point = program.renewed(point) or point
