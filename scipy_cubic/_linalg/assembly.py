@@ -38,7 +38,8 @@ class Assembly:
     def entries(self, squares: list[sparse.csr_array], border: Any = None) -> Array:
         """Return those of ``[[sum(squares), border.T], [border, 0]]``, in the pattern's order."""
         blocks = dict(enumerate(squares)) | ({} if border is None else {-1: border})
-        if not all(k in self._maps and self._maps[k].fits(each) for k, each in blocks.items()):
+        blocks = {k: each for k, each in blocks.items() if each.nnz}
+        if not (self._keys.size and all(self._is_mapped(*each) for each in blocks.items())):
             self._map(blocks)
         entries = np.zeros(self._keys.size)
         for k, block in blocks.items():
@@ -54,6 +55,9 @@ class Assembly:
             self._made[make] = make(self.pattern)
         return self._made[make]
 
+    def _is_mapped(self, k: int, block: sparse.csr_array) -> bool:
+        return k in self._maps and self._maps[k].fits(block)
+
     def _map(self, blocks: dict[int, sparse.csr_array]) -> None:
         order, keys = self._order, dict[int, list[Array]]()
         for k, block in blocks.items():
@@ -61,17 +65,21 @@ class Assembly:
             rows += block.shape[1] * (k < 0)
             keys[k] = [rows * order + columns, columns * order + rows]
         diagonal = np.arange(order, dtype=np.int64) * (order + 1)
-        every = np.sort(np.concatenate([self._keys, diagonal, *chain(*keys.values())]))
+        # The keys come in sorted runs, which the stable sort only has to merge.
+        every = np.sort(
+            np.concatenate([self._keys, diagonal, *chain(*keys.values())]), kind="stable"
+        )
         every = every[np.append(True, every[1:] != every[:-1])]
         if every.size > self._keys.size:
             self._keys, self._maps, self._made = every, {}, {}
-            self.rows, columns = np.divmod(every, order)
+            self.rows, self.columns = np.divmod(every, order)
             indptr = np.searchsorted(every, np.arange(order + 1, dtype=np.int64) * order)
             index = np.int32 if every.size < 2**31 else np.int64
             self.pattern = sparse.csr_array(
-                (np.ones(every.size), columns.astype(index), indptr.astype(index)), (order, order)
+                (np.ones(every.size), self.columns.astype(index), indptr.astype(index)),
+                (order, order),
             )
-            self.diagonal = np.flatnonzero(self.rows == columns)
+            self.diagonal = np.flatnonzero(self.rows == self.columns)
         for k, block in blocks.items():
             places = [np.searchsorted(every, each) for each in keys[k][: 1 + (k < 0)]]
             self._maps[k] = _Map(block.indices, block.indptr, places)

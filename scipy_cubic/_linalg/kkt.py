@@ -67,7 +67,6 @@ class KKT:
         # For SQP: the power of two that last made a model convex, and whether that is still needed.
         self.shift_exponent, self.was_shifted = -3, False
         self._assembly: Assembly | None = None
-        self._weights: tuple[Any, Any, Array] = None, None, np.zeros(0)
 
     def doubt_inertia(self, shift: float) -> bool:
         """Raise the pivot, if its rounding errors may be why `shift` left the inertia wrong.
@@ -97,10 +96,7 @@ class KKT:
         entries = assembly.entries(
             terms, jacobian if sparse.issparse(jacobian) else sparse.csr_array(jacobian)
         )
-        if self._weights[0] is not scale or self._weights[1] is not assembly.pattern:
-            weights = scale.take(assembly.rows) * scale.take(assembly.pattern.indices)
-            self._weights = scale, assembly.pattern, weights
-        entries *= self._weights[2]
+        entries *= scale.take(assembly.rows) * scale.take(assembly.columns)
         return _Sparse(self, assembly, entries, n)
 
 

@@ -93,7 +93,7 @@ class QuadraticModel:
         if box is not None:
             held = np.zeros(scale.size)
             if np.count_nonzero(point.residual) < scale.size:
-                held = np.where(point.residual, 0.0, -(self.g + self.v @ self.rows))
+                held = np.where(point.residual, 0.0, -(self.g + self._row_forces(self.v)))
                 held *= box.blocks(point.x, held)
             self.lower = np.concatenate([self.lower, (box.lower - point.x) / scale])
             self.upper = np.concatenate([self.upper, (box.upper - point.x) / scale])
@@ -107,7 +107,10 @@ class QuadraticModel:
     def forces(self, v: Array) -> Array:
         """Return the multipliers' part of the Lagrangian's gradient."""
         m = self.point.c.size
-        return v @ self.rows if v.size == m else v[:m] @ self.rows + v[m:]
+        return self._row_forces(v) if v.size == m else self._row_forces(v) + v[m:]
+
+    def _row_forces(self, v: Array) -> Array:
+        return self._program.forces(v[: self.point.c.size], self.rows)
 
     def is_strong(self, v: Array) -> Array:
         """Mark the rows that hold with equality, or with a multiplier that is clearly not zero."""
@@ -181,7 +184,8 @@ class QuadraticModel:
         v, sides, most = solution.v, solution.sides, 3 * largest(g)
         if (
             largest(v) <= most
-            or largest(np.abs(v[: self.point.c.size]) @ absolute(self.rows)) <= most
+            or largest(self._program.forces(np.abs(v[: self.point.c.size]), absolute(self.rows)))
+            <= most
         ):
             return solution
         found = self._convex_solution(g, self.values(solution.u), sides, 0 * v, solution.shift)
@@ -197,7 +201,7 @@ class QuadraticModel:
         u, v = np.zeros(n), centre * is_active
         is_held = is_active[m:] if sides.size > m else np.zeros(n, bool)
         # Solving for the change of the multipliers undoes the dual regularization's bias.
-        right = np.concatenate([-(g + v[:m] @ self.rows), targets[:m]])
+        right = np.concatenate([-(g + self._row_forces(v)), targets[:m]])
         if has_held := np.count_nonzero(is_held):
             np.copyto(u, targets[m:], where=is_held)
             if np.count_nonzero(u):
@@ -209,7 +213,7 @@ class QuadraticModel:
         u += found[:n]
         v[:m] += found[n:]
         if has_held:
-            v[m:] = -(g + self.hessian.dot(u) + shift * u + v[:m] @ self.rows) * is_held
+            v[m:] = -(g + self.hessian.dot(u) + shift * u + self._row_forces(v)) * is_held
         return Solution(u, v, sides, shift)
 
     def _solve(self, is_kept: Array, right: Array, shift: float) -> Array | None:
