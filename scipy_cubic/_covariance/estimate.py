@@ -173,8 +173,10 @@ def _unresolved_variables(
 
     is_rough = (added[~is_flat] > TOLERANCE * variances).any(axis=0)
     # The error of a flat line's direction can add about one variance. A variable that does move
-    # along it gains many orders of magnitude more.
-    return (added[is_flat] > 10 * variances).any(axis=0) & ~is_rough, is_rough
+    # along it gains many orders of magnitude more, unless its variance is already huge.
+    gains = np.where(added > 0, added / variances, 0.0)[is_flat]
+    is_marked = gains > np.minimum(gains.max(axis=1, keepdims=True) / 100, 10.0)
+    return is_marked.any(axis=0) & ~is_rough, is_rough
 
 
 def _indices(marks: Array) -> tuple[int, ...]:

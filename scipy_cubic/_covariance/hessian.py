@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 from scipy.linalg import lapack
@@ -20,14 +21,17 @@ _WEAK, _WEAK_IF_ROUGH = 1e-2, 0.5
 TOLERANCE = 0.01
 # Jaggedness is looked for within this many standard errors.
 _SPAN = 3.0
-# Empirical: on a jagged function, a relative error above this is worth wider steps.
-_ROUGH = 0.15
-_MOST_ROUNDS = 6
-# Empirical: the first curvature is at least this many times the noise.
-_SIGNAL = 25.0
-# Empirical: where that is beyond a standard error, the noise is likely to be a few large jumps
-# between pieces with curvatures of their own. The first is then this multiple of that error's.
-_WIDE = 30.0
+# Empirical: on a jagged function, a relative error above this shows that the steps are too wide.
+_ROUGH = 0.3
+_MOST_ROUNDS, _MOST_WIDENINGS = 6, 3
+# Noise below this share of one standard error's curvature widens no step beyond that error.
+_FAINT = 0.005
+# Keeps a floor positive where a function has no error at all.
+_TINY = 1e-150
+# Each step's curvature stays above this multiple of the Newton decrement gᵀH⁻¹g, so that the
+# samples reach beyond the true minimizer. Otherwise a curved valley with a level floor would seem
+# to have a small curvature along it, because x is never exactly on the floor.
+_BEYOND_MINIMIZER = 30.0
 # A Newton decrement above this share of one standard error's curvature lengthens no step further.
 _MOST_DECREMENT = 1e-3
 
@@ -124,22 +128,25 @@ def _pivoted_cholesky(matrix: Array, sizes: Array, threshold: float) -> tuple[Ar
 def measure(lagrangian: ActiveLagrangian, unit: float, noise: float) -> tuple[Curvature, float]:
     """Measure the Hessian along the tangents. One standard error has the curvature `unit`.
 
-    Also return the `noise`, raised to any jaggedness of the values. The size of that is only a
-    guess, so the steps are widened for as long as that makes the matrix more certain.
+    Also return the `noise`, raised to any jaggedness of the values. A measurement shows where to
+    look for that, and is repeated on wider steps if there is more than it allowed for.
     """
-    curvature = _measured(lagrangian, unit, noise)
     if lagrangian.has_jac:
-        return curvature, noise
-    band = 4 * _jaggedness(lagrangian, curvature, unit)
-    # The run's wide stencils may have overstated it. A line that shows none has missed the jumps.
-    if band > 10 * noise or noise / 1000 < band < noise / 10:
-        curvature = _measured(lagrangian, unit, noise := band)
-    for widening in (4, 16) if _SIGNAL * noise > unit else ():
-        if curvature.doubt() < _ROUGH:
+        return _measured(lagrangian, unit, noise), noise
+    band = noise
+    for _ in range(_MOST_WIDENINGS):
+        curvature = _coarse_to_fine(lagrangian, unit, noise := band)
+        if not (band := 4 * _jaggedness(lagrangian, curvature, unit)) > 3 * noise:
             break
-        wider = _measured(lagrangian, widening * max(_WIDE * unit, _SIGNAL * noise), noise)
-        curvature = min(curvature, wider, key=Curvature.doubt)
     return curvature, noise
+
+
+def _coarse_to_fine(lagrangian: ActiveLagrangian, unit: float, noise: float) -> Curvature:
+    """Halve wide steps while they are in doubt, since a shape may have passed for `noise`."""
+    best = _measured(lagrangian, unit, noise)
+    while best.doubt() > _ROUGH and (noise := noise / 4) > _FAINT * unit > 0:
+        best = min(best, _measured(lagrangian, unit, noise), key=Curvature.doubt)
+    return best
 
 
 def _measured(lagrangian: ActiveLagrangian, unit: float, noise: float) -> Curvature:
@@ -149,43 +156,57 @@ def _measured(lagrangian: ActiveLagrangian, unit: float, noise: float) -> Curvat
     in the last digits of the entries. So a line that is nearly a combination of the others, in the
     inner product of the Hessian, is replaced by its conjugate part, and measured again.
     """
-    supplied, tangents = lagrangian.supplied_hessian(), lagrangian.tangents
+    supplied, steps = lagrangian.supplied_hessian(), lagrangian.tangents
+    stencil: Stencil
     if lagrangian.has_jac:
-        stencil = _gradient_stencil(lagrangian, unit, noise)
-        steps = _nearly_conjugate(lagrangian, stencil, supplied)
+        stencil = _gradient_stencil(lagrangian, unit)
+        steps, guesses, decrement = _nearly_conjugate(lagrangian, supplied)
     else:
         stencil = _value_stencil(lagrangian, unit, noise)
-        steps = lagrangian.limits(tangents)[1][:, None] / 30 * tangents
-    stencil.most_decrement = _MOST_DECREMENT * unit
-    samples = stencil.measure(steps)
-    for rounds_left in reversed(range(_MOST_ROUNDS)):
-        curvature, mixed_errors = _assembled(
-            stencil, samples, "jac" if lagrangian.has_jac else "fun"
-        )
-        weak, steps, guesses = curvature.weak_lines(lagrangian.lengths)
-        if not (rounds_left and 0 < weak.size <= stencil.steps_left):
+        guesses, decrement = np.full(len(steps), math.nan), 0.0
+    stencil.least = _least_curvature(decrement, unit)
+    samples = stencil.sample(steps, guesses)
+    for rounds in range(_MOST_ROUNDS):
+        # Over the whole reach, a curvature must be one that values could show.
+        hidden = noise / lagrangian.limits(samples.steps)[1] ** 2
+        curvature, mixed_errors = _assembled(stencil, samples, hidden, is_uneven=rounds > 0)
+        which, steps, guesses = curvature.weak_lines(lagrangian.lengths)
+        strong = np.setdiff1d(curvature.resolved(), which)
+        if (needed := _least_curvature(curvature.decrement(strong), unit)) > 3 * stencil.least:
+            stencil.least, short = needed, strong[samples.curvatures[strong] < needed / 3]
+            which, steps = np.append(which, short), np.vstack([steps, samples.steps[short]])
+            guesses = np.append(guesses, samples.curvatures[short])
+        if rounds == _MOST_ROUNDS - 1 or not 0 < which.size <= stencil.steps_left:
             break
-        stencil.decrement = curvature.decrement(np.setdiff1d(curvature.resolved(), weak))
-        steps *= stencil.placing(steps, guesses)[:, None]
-        samples = samples.replaced(weak, stencil.measure(steps))
-    curvature = replace(curvature, errors=curvature.errors + mixed_errors)
+        samples = samples.replaced(which, stencil.sample(steps, guesses))
+    floors = np.maximum(curvature.floors, min(needed, stencil.least) / 10)
+    curvature = replace(curvature, errors=curvature.errors + mixed_errors, floors=floors)
     return curvature if supplied is None else _with_supplied(curvature, supplied)
 
 
-def _assembled(stencil: Stencil, samples: Samples, source: str) -> tuple[Curvature, Array]:
+def _least_curvature(decrement: float, unit: float) -> float:
+    return _BEYOND_MINIMIZER * min(decrement, _MOST_DECREMENT * unit)
+
+
+def _assembled(
+    stencil: Stencil, samples: Samples, hidden: Array, *, is_uneven: bool
+) -> tuple[Curvature, Array]:
     """Return the matrix, and what its entries off the diagonal add to the errors.
 
     At a minimizer, a line without curvature has no mixed derivatives either.
     """
-    matrix, mixed_errors = np.diag(samples.curvatures), np.zeros(len(samples.steps))
-    curvature = Curvature(
-        samples.steps, samples.slopes, matrix, samples.errors, stencil.floors(samples), source
-    )
-    if (clear := np.flatnonzero(samples.curvatures > curvature.floors)).size > 1:
-        matrix[np.ix_(clear, clear)], mixed_errors[clear] = stencil.matrix(samples.take(clear))
-    if not (all_finite(matrix) and all_finite(samples.errors + mixed_errors)):
-        raise NotFiniteError(f"{source} beside the estimate")
-    return curvature, mixed_errors * samples.curvatures
+    steps, slopes, curvatures, errors, _ = samples
+    matrix, mixed_errors = np.diag(curvatures), np.zeros(len(steps))
+    floors = np.maximum(stencil.resolved * errors, hidden + _TINY)
+    if (clear := np.flatnonzero(curvatures > floors)).size > 1:
+        matrix[np.ix_(clear, clear)], mixed_errors[clear] = stencil.matrix(
+            samples.take(clear), is_uneven
+        )
+    if not (all_finite(matrix) and all_finite(errors + mixed_errors)):
+        raise NotFiniteError(f"{stencil.source} beside the estimate")
+    return Curvature(
+        steps, slopes, matrix, errors, floors, stencil.source
+    ), mixed_errors * curvatures
 
 
 def _jaggedness(lagrangian: ActiveLagrangian, curvature: Curvature, unit: float) -> float:
@@ -197,14 +218,20 @@ def _jaggedness(lagrangian: ActiveLagrangian, curvature: Curvature, unit: float)
     steps = curvature.steps[which]
     force = steps @ (generic_direction(x.size) / lagrangian.sizes)
     weights = curvature.solve(which, force)
-    s = lagrangian.within_reach(_SPAN * np.sqrt(unit / (force @ weights or 1.0)) * weights @ steps)
-    (wide, change, _), (near, *_) = (
-        sample_segment(lagrangian.at_each, x - c * s, x + c * s, None) for c in (1, 1 / 3)
-    )
-    # The shorter line may cross no jump. But a shape that is near a parabola leaves less.
+    s = _SPAN * np.sqrt(unit / (force @ weights or 1.0)) * weights @ steps
+    if not which.size:  # Noise may be why there is no error bar.
+        s = generic_direction(len(curvature.steps)) @ lagrangian.tangents / 30
+    s = lagrangian.within_reach(s)
+    segments = (sample_segment(lagrangian.at_each, x - s / c, x + s / c, None) for c in (1, 3, 9))
+    wide, change, _ = next(segments)
+    # A shorter line may cross no jump. But a shape that is near a parabola leaves less.
     if change / 10 < _SPAN**2 * unit < 150 * wide:
         return wide
-    return min(math.hypot(wide, near), 10 * near) if wide < 100 * near < math.inf else 0.0
+    for near, *_ in islice(segments, 1 + (curvature.doubt() > TOLERANCE)):
+        if wide < 100 * near < math.inf:
+            return min(math.hypot(wide, near), 10 * near)
+        wide = near
+    return 0.0
 
 
 def values_disagree(
@@ -216,7 +243,7 @@ def values_disagree(
 
     def is_off(weights: Array, share: float) -> bool:
         lines, expected = weights @ steps, np.sum(weights @ matrix * weights, axis=1)
-        found = stencil.measure(stencil.placing(lines, expected)[:, None] * lines)
+        found = stencil.sample(lines, expected)
         expected *= np.sum(found.steps**2, axis=1) / np.sum(lines**2, axis=1)
         return bool((abs(found.curvatures - expected) > share * expected + 3 * found.errors).any())
 
@@ -228,40 +255,35 @@ def values_disagree(
 
 
 def _value_stencil(lagrangian: ActiveLagrangian, unit: float, noise: float) -> Stencil:
-    limits = partial(lagrangian.limits, shortest=lagrangian.precision**0.25)
-    first = max(unit * (_WIDE if _SIGNAL * noise > 2 * unit else 1), _SIGNAL * noise)
-    return ValueStencil(lagrangian, lagrangian.x, float(lagrangian.value), limits, first, noise / 4)
+    return ValueStencil(lagrangian.lines, lagrangian.lengths, unit, noise / 4)
 
 
-def _gradient_stencil(lagrangian: ActiveLagrangian, unit: float, noise: float) -> Stencil:
+def _gradient_stencil(lagrangian: ActiveLagrangian, unit: float) -> Stencil:
     """The manual promises at most 4n + 20 calls, so the steps start far below a standard error."""
     g, precision = lagrangian.gradient(), lagrangian.gradient_precision
     limits = partial(lagrangian.limits, shortest=precision**0.5)
-    first = max(unit * precision**0.4, 1e4 * noise)
-    stencil = GradientStencil(
-        lambda steps: lagrangian.gradients(steps) - g, g, limits, first, noise / 4
-    )
+    stencil = GradientStencil(lagrangian.gradients, g, limits, unit * precision**0.4)
     stencil.steps_left = (3 * g.size + 8) / 2
     return stencil
 
 
 def _nearly_conjugate(
-    lagrangian: ActiveLagrangian, stencil: Stencil, supplied: Array | None
-) -> Array:
-    """Return the first steps, from the user's Hessian or else from forward differences."""
+    lagrangian: ActiveLagrangian, supplied: Array | None
+) -> tuple[Array, Array, float]:
+    """Return the first steps, their curvatures and the Newton decrement, all roughly.
+
+    They come from the user's Hessian, or else from forward differences.
+    """
     steps = lagrangian.within_reach(lagrangian.gradient_precision**0.4 * lagrangian.tangents)
-    changes = (
-        lagrangian.gradients(steps) - lagrangian.gradient()
-        if supplied is None
-        else steps @ supplied
-    )
+    g, zeros = lagrangian.gradient(), np.zeros(len(steps))
+    changes = lagrangian.gradients(steps) - g if supplied is None else steps @ supplied
     if not all_finite(matrix := steps @ changes.T):
-        return steps
-    zeros, guesses = np.zeros(len(steps)), matrix.diagonal().copy()
-    rough = Curvature(steps, zeros, (matrix + matrix.T) / 2, zeros, zeros, "jac")
+        return steps, zeros + math.inf, 0.0
+    rough = Curvature(steps, steps @ g, (matrix + matrix.T) / 2, zeros, zeros + _TINY, "jac")
     weak, *better = rough.weak_lines(lagrangian.lengths)
+    steps, guesses = steps.copy(), matrix.diagonal().copy()
     steps[weak], guesses[weak] = better
-    return stencil.placing(steps, guesses)[:, None] * steps
+    return steps, guesses, rough.decrement(np.setdiff1d(rough.resolved(), weak))
 
 
 def _with_supplied(curvature: Curvature, supplied: Array) -> Curvature:

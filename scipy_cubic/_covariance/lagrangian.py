@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 from scipy import linalg, sparse
 
+from .._derivatives.lines import Lines
 from .._derivatives.point import Point
 from .._linalg.convert import NotFiniteError, as_hessian, finite_vector
 from .._linalg.forms import Explicit, Hessian
@@ -98,6 +99,13 @@ class ActiveLagrangian(Values):
         """Return the factors that make each step `shortest`, beside the lengths, and longest."""
         most = np.min(self._reach / np.abs(steps), axis=-1, where=steps != 0, initial=np.inf)
         return shortest / np.abs(steps / self.lengths).max(axis=-1), most
+
+    def lines(self, steps: Array) -> Lines:
+        """Return lines on which a survey stays within the reach, and samples both sides."""
+        x, room, rows = self.x, 4 * self._reach, sparse.csr_array(steps)
+        return Lines(
+            self, x, np.array([self.value]), Box(x - room, x + room), rows, avoids_walls=False
+        )
 
     def within_reach(self, steps: Array) -> Array:
         return np.minimum(self.limits(steps)[1], 1.0)[..., None] * steps

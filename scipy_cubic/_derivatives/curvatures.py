@@ -1,58 +1,34 @@
-"""The curvature along each of some steps, measured coarse to fine (Ridders, 1982).
+"""Second derivatives along given steps, with their errors, from values or from gradients.
 
-A step is first made as long as the caller's question, such as one standard error. It is then
-shortened for as long as that makes its curvature more certain. So a smooth function gives its
-second derivative, and a jagged one the curvature of the parabola that it follows from afar.
-
-Everything is in the units of the steps: with H the Hessian, the curvature of d is dᵀHd.
+The intervals for values come from a survey. Those for gradients are fixed, since they keep most of
+their digits at any. Everything is in the units of the steps: with H the Hessian, the curvature of
+d is dᵀHd.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._linalg.vectors import EPS, Array, generic_direction
-from .._problem.functions import Values
-from .lines import WIDER, Lines
+from .lines import Lines
+from .survey import CurvatureSurveyor
 
-_MOST_ROUNDS, _MOST_PLACINGS = 12, 3
-# The factor for a step at whose end the function is not finite, and the least one otherwise.
+_MOST_RETREATS = 3
+# The factor for a step over which the gradient is far from linear, or is not finite.
 _RETREAT = 0.03
-# Each step's curvature stays above this multiple of the Newton decrement gᵀH⁻¹g, so that the
-# samples reach beyond the true minimizer. Otherwise a curved valley with a level floor would seem
-# to have a small curvature along it, because x is never exactly on the floor.
-_BEYOND_MINIMIZER = 30.0
-# Keeps a floor positive where a function has no error at all.
-_TINY = 1e-150
-
-Limits = Callable[[Array], tuple[Array, Array]]
 
 
 class Samples(NamedTuple):
-    """An entry or a row for each step. `changes` are kept for the mixed derivatives.
-
-    `misfits` is what one parabola leaves unexplained of a curvature, beyond the known `noise`.
-    """
+    """An entry or a row for each step. `changes` are kept for the mixed derivatives."""
 
     steps: Array
     slopes: Array
     curvatures: Array
-    misfits: Array
-    noise: Array
+    errors: Array
     changes: Array
-
-    @property
-    def errors(self) -> Array:
-        errors = self.misfits + self.noise + 100 * EPS * np.abs(self.curvatures)
-        return np.where(np.isfinite(errors), errors, np.inf)
-
-    @property
-    def ceilings(self) -> Array:
-        return np.abs(self.curvatures) + self.errors
 
     def take(self, which: Array) -> "Samples":
         return Samples(*(field[which] for field in self))
@@ -65,172 +41,123 @@ class Samples(NamedTuple):
 
 
 class Stencil(ABC):
-    """A way to measure the curvatures of a function whose values have this standard `deviation`.
+    """A way to measure curvatures.
 
     Attributes
     ----------
-    limits
-        Returns the least and the most factor for each of some steps.
-    first
-        The curvature that each step is given at first.
-    decrement, most_decrement
-        The Newton decrement as far as it is known, and the most of it that lengthens the steps.
-    goal
-        The relative error that is small enough.
+    source
+        The user's function that it calls.
+    least
+        The least curvature that a step is to be given.
     resolved
         A curvature can be told from zero if it is this many times its error.
-    least_signal
-        No curvature is narrowed to fewer standard deviations, which would hide its misfit.
     steps_left
         How many more steps may be sampled.
     """
 
-    goal: float
+    least = 0.0
+    source: str
     resolved: float
-    least_signal: float
     steps_left = math.inf
-    decrement = most_decrement = 0.0
-
-    def __init__(self, limits: Limits, first: float, deviation: float) -> None:
-        self.limits, self.first, self._deviation = limits, first, deviation
 
     @abstractmethod
-    def sample(self, steps: Array) -> Samples: ...
+    def sample(self, steps: Array, guesses: Array) -> Samples:
+        """Sample a suitable multiple of each step, given `guesses` of their curvatures, or NaN."""
 
     @abstractmethod
-    def matrix(self, samples: Samples) -> tuple[Array, Array]:
-        """Return D H Dᵀ for the steps D, and the relative error off the diagonal of each row."""
+    def matrix(self, samples: Samples, is_uneven: bool) -> tuple[Array, Array]:
+        """Return D H Dᵀ for the steps D, and the relative error off the diagonal of each row.
 
-    @abstractmethod
-    def _narrowing(self, samples: Samples) -> Array:
-        """Return the factor that should make each curvature more certain."""
-
-    def floors(self, samples: Samples) -> Array:
-        """Return the curvatures that cannot be told from zero, or that no value could show."""
-        least = max(self._least_curvature(samples) / 10, 4 * self._deviation, _TINY)
-        return np.maximum(self.resolved * samples.errors, least)
-
-    def placing(self, steps: Array, curvatures: Array, least: float = 0.0) -> Array:
-        """Return the factor that gives each step the first curvature, within its limits."""
-        shortest, longest = self.limits(steps)
-        return np.fmin(
-            np.maximum(np.sqrt(max(self.first, least) / abs(curvatures)), shortest), longest
-        )
-
-    def measure(self, steps: Array) -> Samples:
-        """Sample each step at the first curvature, and then at as much less as is better."""
-        samples = self.sample(steps)
-        placings, is_open = np.full(len(steps), _MOST_PLACINGS), np.ones(len(steps), bool)
-        for _ in range(_MOST_ROUNDS):
-            errors, sizes = samples.errors, np.abs(samples.curvatures)
-            least = self._least_curvature(samples)
-            placing = self.placing(samples.steps, np.maximum(sizes, errors), least)
-            placings[~(np.abs(np.log(placing)) > math.log(1.7)) | np.isinf(errors)] = 0
-            # A curvature that is mostly misfit may fall as the fourth power of the step.
-            shares = max(least, self.least_signal * self._deviation) / sizes
-            narrowing = np.fmax(
-                self._narrowing(samples), shares ** np.where(4 * errors > sizes, 0.25, 0.5)
-            )
-            factors = np.where(placings > 0, placing, np.fmax(narrowing, _RETREAT))
-            factors[np.isinf(errors)] = _RETREAT
-            # If calls are short, the least accurate steps come first.
-            which = np.flatnonzero(is_open & ((placings > 0) | (factors < 0.5)))
-            which = which[np.argsort((sizes / errors)[which], kind="stable")]
-            if not (which := which[: int(np.clip(self.steps_left, 0, which.size))]).size:
-                break
-            old, factors = samples.take(which), factors[which]
-            new = self.sample(factors[:, None] * old.steps)
-            # The noise may hide a misfit, which falls no faster than the fourth power of the step.
-            hidden = np.fmin(old.misfits * factors**4, new.noise)
-            new = new._replace(misfits=np.fmax(new.misfits, hidden))
-            is_taken = (placings[which] > 0) | self._is_better(new, old, factors)
-            # What made a shorter step worse is noise, so the next trial is nearer to the old one.
-            old = old._replace(noise=np.fmax(old.noise, new.misfits / WIDER**2))
-            samples = samples.replaced(which, old.replaced(is_taken, new.take(is_taken)))
-            is_open[which], placings = is_taken | (factors < 0.2), placings - 1
-        return samples
-
-    def _least_curvature(self, samples: Samples) -> float:
-        is_clear = samples.curvatures > self.resolved * samples.errors
-        decrement = np.sum(samples.slopes**2 / samples.curvatures, where=is_clear)
-        return _BEYOND_MINIMIZER * min(max(decrement, self.decrement), self.most_decrement)
-
-    def _is_better(self, new: Samples, old: Samples, factors: Array) -> Array:
-        is_surer = new.errors < np.fmax(old.errors / abs(old.curvatures), self.goal) * abs(
-            new.curvatures
-        )
-        # Along a flat valley, all that can be learnt is an ever lower limit on the curvature.
-        return is_surer | (10 * new.ceilings < factors**2 * old.ceilings) | np.isinf(old.errors)
+        If it `is_uneven`, some steps are far longer than others.
+        """
 
 
 class ValueStencil(Stencil):
-    """Two parabolas on each line through `x`, where the `function` has this `value`."""
+    """Second differences on `lines` along the steps, of values with this standard `deviation`.
 
-    goal, resolved, least_signal = 1e-7, 2.0, 300.0
+    `lengths` has a guess of each variable's scale, and `unit` is the curvature of a standard error.
+    """
 
-    def __init__(self, function: Values, x: Array, value: float, *common: Any) -> None:
-        super().__init__(*common)
-        self._function, self._x, self._value = function, x, np.array([value])
+    source, resolved = "fun", 2.0
 
-    def sample(self, steps: Array) -> Samples:
-        every = np.arange(len(steps))
-        found = self._lines(steps).parabolas(every, np.full(every.size, 1 / WIDER), math.inf)
-        noise = np.full(every.size, math.sqrt(6) * self._deviation)
-        # The narrow parabola has this many times the noise of the wide one.
-        misfits = np.maximum(np.abs(found.misfits[:, 0]) - 2 * WIDER**2 * noise, 0.0)
-        misfits[~found.is_centred] = np.inf
-        curvatures, changes = (found.curvatures + found.misfits)[:, 0], found.wide[1][..., 0].T
-        return Samples(steps, found.slopes[:, 0], curvatures, misfits, noise, changes)
+    def __init__(
+        self, lines: Callable[[Array], Lines], lengths: Array, unit: float, deviation: float
+    ) -> None:
+        self._lines, self._lengths, self._unit, self._deviation = lines, lengths, unit, deviation
 
-    def matrix(self, samples: Samples) -> tuple[Array, Array]:
+    def sample(self, steps: Array, guesses: Array) -> Samples:
+        lines = self._lines(steps)
+        lengths = lines.extent(self._lengths)
+        survey = CurvatureSurveyor(
+            lines, lengths, self._deviation, self._unit, self.least
+        ).run_from(guesses)
+        h, changes = survey.offsets[0], survey.changes[..., 0].T
+        curvatures, quartic = changes.sum(axis=1), survey.terms[:, 0, 3]
+        # The values leave √6 deviations, and a quartic term may hide in them too.
+        errors = 4 * self._deviation + 2 * quartic + 100 * EPS * abs(curvatures)
+        return Samples(h[:, None] * steps, h * survey.slopes[:, 0], curvatures, errors, changes)
+
+    def matrix(self, samples: Samples, is_uneven: bool) -> tuple[Array, Array]:
         """The error shows along a step that mixes all the others."""
         count = len(samples.steps)
         offsets, changes = np.outer([1.0, -1.0], np.ones(count)), samples.changes.T[..., None]
-        matrix = self._lines(samples.steps).hessian(offsets, changes, samples.curvatures[:, None])
+        lines = self._lines(samples.steps)
+        matrix = lines.hessian(offsets, changes, samples.curvatures[:, None], is_crossed=is_uneven)
         weights = np.copysign(count**-0.5, generic_direction(count))
-        weights *= min(1.0, self.limits(weights[None] @ samples.steps)[1].item())
-        mixed = self.sample(weights[None] @ samples.steps)
-        error = abs(mixed.curvatures.item() - weights @ matrix @ weights) - 2 * mixed.errors.item()
-        return matrix, np.full(count, max(error, 0.0) / (weights**2 @ np.abs(samples.curvatures)))
-
-    def _narrowing(self, samples: Samples) -> Array:
-        """A line that is a parabola is narrowed too, since the mixed derivatives need that."""
-        sizes = np.abs(samples.curvatures)
-        balanced = (samples.noise / samples.misfits) ** 0.25
-        return np.fmin(balanced, np.sqrt(10 * samples.noise / sizes / self.goal))
-
-    def _lines(self, steps: Array) -> Lines:
-        return Lines(self._function, self._x, self._value, None, sparse.csr_array(steps))
+        mixed = self._lines(weights[None] @ samples.steps)
+        weights *= (t := min(1.0, mixed.room.min() / 4))
+        found = mixed.quadratic(np.array([t]), 0.0)[1].item() * t * t
+        error = abs(found - weights @ matrix @ weights) - 2 * weights**2 @ samples.errors
+        return matrix, np.full(count, max(error, 0.0) / (weights**2 @ samples.curvatures))
 
 
 class GradientStencil(Stencil):
-    """Gradients at d and at -d / 2. `changes_over` returns the gradient's change over each step.
+    """Gradients at d and at -d / 2. `gradients` returns one for each step, and `g` is that at x.
 
     The unequal sides give second-order accuracy from two gradients, as equal ones would. They
     also disagree at a symmetric kink or a quartic minimum, where equal ones would not. That misfit
     is of first order, so it overstates the error.
+
+    Each step is given the same `curvature`, within the factors that `limits` returns for it.
     """
 
-    goal, resolved, least_signal = 1e-4, 5.0, 30.0
+    source, resolved = "jac", 5.0
 
-    def __init__(self, changes_over: Callable[[Array], Array], g: Array, *common: Any) -> None:
-        super().__init__(*common)
-        self._changes_over, self._g = changes_over, g
+    def __init__(
+        self,
+        gradients: Callable[[Array], Array],
+        g: Array,
+        limits: Callable[[Array], tuple[Array, Array]],
+        curvature: float,
+    ) -> None:
+        self._gradients, self._g, self._limits, self._curvature = gradients, g, limits, curvature
 
-    def sample(self, steps: Array) -> Samples:
+    def sample(self, steps: Array, guesses: Array) -> Samples:
+        target = max(self._curvature, self.least)
+        shortest, longest = self._limits(steps)
+        factors = np.fmin(np.fmax(np.sqrt(target / abs(guesses)), shortest), longest)
+        samples = self._sample(factors[:, None] * steps)
+        for _ in range(_MOST_RETREATS):
+            sizes = np.abs(samples.curvatures)
+            is_linear = samples.errors <= np.fmax(sizes / self.resolved, target / 100)
+            factors = np.where(is_linear, np.sqrt(target / sizes), _RETREAT)
+            factors = np.fmax(factors, self._limits(samples.steps)[0])
+            if not 0 < (which := np.flatnonzero(factors < 0.2)).size <= self.steps_left:
+                break
+            shorter = self._sample(factors[which, None] * samples.steps[which])
+            samples = samples.replaced(which, shorter)
+        return samples
+
+    def _sample(self, steps: Array) -> Samples:
         self.steps_left -= len(steps)
-        far, near = np.split(self._changes_over(np.concatenate([steps, -steps / 2])), 2)
+        far, near = np.split(self._gradients(np.concatenate([steps, -steps / 2])) - self._g, 2)
         products = (far - 4 * near) / 3
         curvatures, misfits = (np.sum(steps * each, axis=1) for each in (products, far + 2 * near))
-        noise = np.zeros(len(steps))
-        return Samples(steps, steps @ self._g, curvatures, np.abs(misfits), noise, products)
+        errors = abs(misfits) + 100 * EPS * abs(curvatures)
+        return Samples(steps, steps @ self._g, curvatures, errors, products)
 
-    def matrix(self, samples: Samples) -> tuple[Array, Array]:
+    def matrix(self, samples: Samples, is_uneven: bool) -> tuple[Array, Array]:
         """Each entry has been measured twice, once along each of its two steps."""
         matrix, sizes = samples.steps @ samples.changes.T, np.abs(samples.curvatures)
         asymmetry = np.linalg.norm(matrix - matrix.T, axis=1) / 2
         return (matrix + matrix.T) / 2, asymmetry / np.sqrt(sizes * sizes.sum())
-
-    def _narrowing(self, samples: Samples) -> Array:
-        enough = self.goal * np.abs(samples.curvatures) / samples.misfits
-        return np.fmax(enough, np.sqrt(30 * samples.noise / samples.misfits))

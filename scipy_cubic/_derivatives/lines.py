@@ -4,6 +4,7 @@ They also avoid a *wall*: a place beside x where the function jumps up or is not
 """
 
 from collections.abc import Iterable, Iterator
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,7 +50,8 @@ class Parabolas(NamedTuple):
 class Lines:
     """The lines ``x + t v``, where `directions` has indices of axes, or sparse rows v.
 
-    Results have an entry for each line, and then one for each of the function's values.
+    Results have an entry for each line, and then one for each of the function's values. Unless it
+    `avoids_walls`, a wall is sampled like any other place.
     """
 
     def __init__(
@@ -59,7 +61,10 @@ class Lines:
         value: Array,
         box: Box | None,
         directions: Any,
+        *,
+        avoids_walls: bool = True,
     ) -> None:
+        self._avoids_walls = avoids_walls
         self.function = function
         self.x = x
         self.value = value
@@ -134,7 +139,7 @@ class Lines:
         # A fall of the objective is no wall, however steep.
         rises = changes if self.is_objective else np.abs(changes)
         is_wall = ~(np.isfinite(changes) & ~(rises > WALL * (np.abs(changes[::-1]) + noise)))
-        if np.count_nonzero(is_wall):
+        if self._avoids_walls and np.count_nonzero(is_wall):
             is_wall = is_wall.any(axis=2) & (offsets[0] * offsets[1] < 0)
             # With a wall on one side only, allow no room there and sample the other side twice.
             is_wall &= ~is_wall[::-1]
@@ -162,21 +167,27 @@ class Lines:
         slopes, curvatures = parabola(*pairs)
         return slopes[:, 0], self.hessian(*pairs, curvatures)
 
-    def hessian(self, offsets: Array, changes: Array, curvatures: Array) -> Array:
-        """Return a scalar's second derivatives in t, given one or two samples of each line."""
+    def hessian(
+        self, offsets: Array, changes: Array, curvatures: Array, *, is_crossed: bool = False
+    ) -> Array:
+        """Return a scalar's second derivatives in t, given one or two samples of each line.
+
+        If it `is_crossed`, each sample of one line is combined with both of another. That takes
+        twice the values, and keeps a stiff line's curvature out of its entry with a long one.
+        """
         matrix = np.diag(curvatures[:, 0])
         rows, columns = np.tril_indices(self.count, -1)
         estimates = []
-        for offset, change in zip(offsets, changes[..., 0], strict=True):
+        sides = list(zip(offsets, changes[..., 0], strict=True))
+        pairings = product(sides, sides) if is_crossed else zip(sides, sides, strict=True)
+        for (first, rises), (second, others) in pairings:
             points = (
                 point
-                for row, start in enumerate(self._points(self.x, np.arange(self.count), offset))
-                for point in self._points(start, np.arange(row), offset[:row])
+                for row, start in enumerate(self._points(self.x, np.arange(self.count), first))
+                for point in self._points(start, np.arange(row), second[:row])
             )
             both = self._sampled(points, rows.size)[:, 0]
-            estimates.append(
-                (both - change[rows] - change[columns]) / offset[rows] / offset[columns]
-            )
+            estimates.append((both - rises[rows] - others[columns]) / first[rows] / second[columns])
         matrix[rows, columns] = matrix[columns, rows] = sum(estimates) / len(estimates)
         return matrix
 

@@ -5,6 +5,9 @@ Two intervals are compared, as in Gill, Murray, Saunders and Wright (1983) and i
 Nocedal (2022). The disagreement of their parabolas estimates the third and fourth derivatives, and
 so the distance over which a parabola holds, which becomes the variable's scale.
 
+`Surveyor` chooses intervals for slopes, and `CurvatureSurveyor` longer ones for second derivatives.
+Each has its rule in `_wanted`.
+
 An error in the slopes along the axes can cost the condition number times as much in f as one along
 conjugate lines. In a narrow valley every axis climbs the sides, so its interval must be short. Only
 a line along the floor allows an interval long enough for the slope to exceed the noise.
@@ -24,8 +27,10 @@ from .lines import WIDER, Lines
 _SIGNAL = 100.0
 _MOST_GROWTH = 100.0
 _MAX_ROUNDS = 10
-# A smooth line is sampled again only if it wants less than this share of its interval.
-_FAR_SHORTER = 0.02
+# Empirical: a second difference of this many spans enough of a jagged function's pieces.
+_CURVATURE_SIGNAL = 800.0
+# The shares of its interval below which a rough line, and a smooth one, is sampled again.
+_SHORTER, _FAR_SHORTER = 0.4, 0.02
 # How much more a parabola's slope errs with both points on one side.
 _ONE_SIDED = 3.5
 # Empirical: lines are conjugate enough, at any noise, if the Hessian along them has no eigenvalue
@@ -100,6 +105,9 @@ class Surveyor:
     `guess` has a first estimate of `Survey.lengths`, and `precision` is the machine epsilon.
     """
 
+    # A smooth line is sampled again only if it wants a multiple of its interval beyond these.
+    _tolerated = _FAR_SHORTER, 3.0
+
     def __init__(
         self, lines: Lines, guess: Array, noise: Array, size: Array, precision: float
     ) -> None:
@@ -138,7 +146,8 @@ class Surveyor:
             wanted = np.minimum(np.maximum(wanted, self._shortest[which]), longest[which])
             ratios = wanted / survey.intervals[which]
             is_rough = ~(survey.intervals[which] <= 0.1 * self._roughest[which, 0])
-            is_off = (ratios > 3) | (ratios < np.where(is_rough, 0.4, _FAR_SHORTER))
+            least, most = self._tolerated
+            is_off = (ratios > most) | (ratios < np.where(is_rough, _SHORTER, least))
             if not is_off.any():
                 break
             which = which[is_off]
@@ -212,11 +221,7 @@ class Surveyor:
         faintest = np.where(is_seen, self._noise / (rise + bend), 0.0).max(
             axis=1, keepdims=True, initial=0.0
         )
-        # A central difference is best at about ``length * cbrt(share)``. The interval must also be
-        # long enough for the faintest value to change by `_SIGNAL` times its noise.
-        wanted = np.fmax(
-            3 * lengths * np.cbrt(shares) * (shares < 1e-3), h * np.sqrt(_SIGNAL * faintest)
-        )
+        wanted = self._wanted(h, lengths, shares, faintest, bend)
         is_seen = is_seen.any(axis=1, keepdims=True)
         # A line on which the objective did not change needs a longer interval.
         if lines.is_objective:  # For a constraint, it is normal to ignore most variables.
@@ -253,6 +258,48 @@ class Surveyor:
             *found.near,
         )
         return survey, wanted[:, 0]
+
+    def _wanted(
+        self, h: Array, lengths: Array, shares: Array, faintest: Array, bend: Array
+    ) -> Array:
+        """A central difference is best at about ``length * cbrt(share)``.
+
+        The interval must also be long enough for the `faintest` value to change by `_SIGNAL` times
+        its noise.
+        """
+        best = 3 * lengths * np.cbrt(shares) * (shares < 1e-3)
+        return np.fmax(best, h * np.sqrt(_SIGNAL * faintest))
+
+
+class CurvatureSurveyor(Surveyor):
+    """Surveys one function at a minimizer, where a standard error has the second difference `unit`.
+
+    No second difference is left below `least`, or is lost in errors of the deviation `noise`.
+    """
+
+    _tolerated = _SHORTER, 1.5
+
+    def __init__(self, lines: Lines, guess: Array, noise: float, unit: float, least: float) -> None:
+        size, precision = np.maximum(np.abs(lines.value), unit), lines.function.precision
+        super().__init__(lines, guess, np.array([noise]), size, precision)
+        self._is_exacting, self._unit = True, unit
+        self._least = max(least, _CURVATURE_SIGNAL * noise)
+        self._usual = 2 * guess * np.fmin(np.fmax(noise / size, precision), 1e-8) ** 0.25
+
+    def run_from(self, curvatures: Array) -> Survey:
+        """Start from guesses of the second derivatives, which may be NaN."""
+        widest = np.sqrt(max(self._unit, self._least) / np.abs(curvatures))
+        return self.run(np.fmin(widest, self._usual))
+
+    def _wanted(
+        self, h: Array, lengths: Array, shares: Array, faintest: Array, bend: Array
+    ) -> Array:
+        """A second difference is best at about ``length * share ** (1 / 4)``.
+
+        Beyond one standard error, the shape of the function is of no interest.
+        """
+        shortest, longest = (h * np.sqrt(each / bend / 2) for each in (self._least, self._unit))
+        return np.fmax(np.fmin(2 * lengths * shares**0.25, longest), shortest)
 
 
 def longest_intervals(lines: Lines, ceiling: Array) -> Array:

@@ -225,3 +225,23 @@ def test_one_wrong_entry_of_jac_among_a_hundred():
     right = at(model._replace(jac=lambda x: np.sinh(x - 1)), np.ones(100), True)
     assert right.is_reliable
     assert_allclose(right.errors, 1, rtol=RTOL)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_redundant_variable_does_not_hide_among_huge_errors(seed):
+    rng = np.random.default_rng(seed)
+    model = models.logit(rng, models.design(rng, 6, rows=40, correlation=0.99999)).through(
+        lambda p: np.append(p[:5], p[5] * p[6]),
+        lambda p: np.vstack([np.eye(5, 7), [0, 0, 0, 0, 0, p[6], p[5]]]),
+        [0.0, 0, 0, 0, 0, 0.05, 2],
+    )
+    assert not fit(model).covariance.is_reliable
+
+
+def test_noise_in_fun_does_not_spoil_the_errors_from_an_exact_jac():
+    def noisy(x):
+        return LOGIT.fun(x) + 1e-2 * np.random.default_rng(zlib.crc32(x.tobytes())).normal()
+
+    result = fit(LOGIT._replace(fun=noisy, x0=np.zeros(4)))
+    assert result.covariance.is_reliable
+    assert_allclose(result.covariance.errors, LOGIT.errors(result.x), rtol=RTOL)

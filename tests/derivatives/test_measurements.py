@@ -108,18 +108,25 @@ def test_a_curvature_is_narrowed_until_the_ripple_would_spoil_it(ripple, rtol):
     def fun(x):
         return np.cosh(x - X).sum() + ripple * np.sin(1e4 * x).sum()
 
-    stencil = ValueStencil(objective(fun).values, X, fun(X), unlimited, 1.0, 10 * EPS + ripple)
+    stencil = ValueStencil(lambda steps: lines(fun, steps), np.ones(2), 1.0, 10 * EPS + ripple)
     with np.errstate(all="ignore"):
-        found = stencil.measure(1e-2 * np.eye(2))
+        found = stencil.sample(np.eye(2), np.full(2, np.nan))
     assert_allclose(found.curvatures, np.sum(found.steps**2, axis=1), rtol=rtol)
     assert (found.errors < rtol * found.curvatures).all()
 
 
 def test_gradients_show_a_symmetric_kink():
-    stencil = GradientStencil(lambda steps: steps + np.sign(steps), np.zeros(1), unlimited, 1, 0)
+    stencil = GradientStencil(lambda steps: steps + np.sign(steps), np.zeros(1), unlimited, 1)
     with np.errstate(all="ignore"):
-        found = stencil.measure(np.ones((1, 1)))
-    assert found.curvatures < stencil.floors(found)
+        found = stencil.sample(np.ones((1, 1)), np.ones(1))
+    assert found.curvatures < stencil.resolved * found.errors
+
+
+def test_crossed_samples_keep_a_stiff_line_out_of_its_entry_with_a_long_one():
+    sampled = lines(lambda x: (x[0] - X[0]) ** 2 * (1 + (x[1] - X[1]) ** 2))
+    pairs = sampled.pairs(np.arange(2), np.ones(2), np.inf)
+    matrix = sampled.hessian(*pairs, np.array([[2.0], [0.0]]), is_crossed=True)
+    assert_allclose(matrix, np.diag([2, 0]), atol=100 * EPS)
 
 
 @pytest.mark.parametrize(
