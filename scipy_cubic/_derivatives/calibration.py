@@ -42,6 +42,14 @@ class Calibration:
     def is_confirmed_at(self, x: Array) -> bool:
         return all(each.is_confirmed_at(x) for each in self.functions if each.differences)
 
+    def is_smooth_at(self, x: Array) -> bool:
+        """Tell whether the differences have shown that of every function that is not linear."""
+        return all(
+            each.is_confirmed_at(x) or (each.derivative and each.derivative.is_smooth_at(x))
+            for each in self.functions
+            if not (each.rows is not None and each.noise.is_given)
+        )
+
     def centre(self) -> bool:
         """Turn to central differences, which have no bias to speak of."""
         was_coarse = self.is_coarse
@@ -49,11 +57,10 @@ class Calibration:
             each.scheme = "3-point"
         return was_coarse
 
-    def begin(self, point: Point, *, is_brief: bool = False, is_clean: bool = False) -> bool:
+    def begin(self, point: Point, *, is_clean: bool = False) -> bool:
         """Survey at the start if there is a sign that the guesses do not hold.
 
-        If it `is_brief`, faint noise is not looked for. If an earlier run has found that all
-        `is_clean`, no noise is.
+        If an earlier run has found that all `is_clean`, no noise is looked for.
         """
         objective = self.functions[0]
         is_cheap = point.x.size <= ALWAYS_AFFORDABLE or bool(self.differences)
@@ -69,9 +76,7 @@ class Calibration:
             each.start = point
             if each.differences and each.value(point).size:
                 is_doubtful |= each.has_faint_slopes(point)
-                is_doubtful |= not is_clean and each.check_first_differences(
-                    point, is_ordinary, is_brief
-                )
+                is_doubtful |= not is_clean and each.check_first_differences(point, is_ordinary)
                 is_doubtful |= bool(np.any(each.noise.level))
         # The constrained steps are always measured in the variables' own sizes.
         is_small = point.x.size <= ALWAYS_AFFORDABLE and point.jacobian is None and not has_columns

@@ -24,6 +24,8 @@ from .survey import ConjugateLines, Survey
 
 # A forward difference says something about a slope only if it is this many times the noise.
 _SIGNAL = 10.0
+# A kink that matters leaves more than this share of a survey's second difference unexplained.
+_SMOOTH = 1e-4
 # The calls for one derivative above which the user is told how to avoid them.
 _MANY_CALLS = 10_000
 # Up to this many variables, a pattern is worth having only if it saves calls at every point.
@@ -323,6 +325,16 @@ class Differences:
         lengths = self._survey.lengths
         reach = np.fmin(np.fmax(self._survey.intervals, 1e-4 * lengths), lengths / 10)
         return bool((np.abs(self._along(x - self._x)) <= reach).all())
+
+    def is_smooth_at(self, x: Array) -> bool:
+        """Tell whether a survey near `x` found parabolas, which rules out a kink or a jump."""
+        if not (self._survey and self.is_surveyed_near(x)):
+            return self.is_linear
+        bend, quartic = self._survey.terms[..., 1], self._survey.terms[..., 3]
+        is_centred = self._survey.offsets.prod(axis=0) < 0
+        return self._grouping is None and bool(
+            is_centred.all() and (quartic <= _SMOOTH * bend).all()
+        )
 
     def errors(self, x: Array, size: Array) -> Array:
         """Return the error of the slope on each line, for each of the values of this `size`."""

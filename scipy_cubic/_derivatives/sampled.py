@@ -87,26 +87,26 @@ class Sampled:
     def deviation(self, point: Point) -> Array:
         return self.noise.deviation(self.size(point), self.function.precision)
 
-    def check_first_differences(self, point: Point, may_look_widely: bool, is_brief: bool) -> bool:
+    def check_first_differences(self, point: Point, may_look_widely: bool) -> bool:
         """Measure the noise if it may have spoilt the differences. Return whether it has changed.
 
-        That is so if their slope on one line is not that of two values much farther apart.
+        That is so if their slope on one line is not that of a value much farther away.
         """
-        # The objective's noise steers the whole run, so even a faint one is worth a table.
-        if self.rows is None and not is_brief and (self.measure_noise(point) or self.noise.level):
-            return True
-        x, value, scale, length = point.x, self.value(point), self._scale(point.x), 100 * WIDE
-        slopes = self.slopes(point)
+        x, value, scale, slopes = (
+            point.x,
+            self.value(point),
+            self._scale(point.x),
+            self.slopes(point),
+        )
         # On a line that happens to be level, rounded values would not change at all.
-        s = length * scale * np.copysign(generic_direction(x.size), np.ones(value.size) @ slopes)
-        s = s if self._box is None else self._box.turned(x, s)
-        points = [x + s / 2, x + s] if self._box is None else [x + s / 2, self._box.clip(x + s)]
-        near, far = (each - value for each in self.function.at_each(points))
-        rises = length * (abs(slopes) @ scale) / math.sqrt(x.size)
-        mismatch = np.abs(4 * near - far - slopes @ s) / (rises + rises.mean())
-        if (mismatch <= 1e-5).all():
+        s = WIDE * scale * np.copysign(generic_direction(x.size), np.ones(value.size) @ slopes)
+        moved = x + s if self._box is None else self._box.clip(x + self._box.turned(x, s))
+        (change,) = (each - value for each in self.function.at_each([moved]))
+        rises = WIDE * (abs(slopes) @ scale) / math.sqrt(x.size)
+        mismatch = np.abs(change - slopes @ (moved - x)) / (rises + rises.mean())
+        if (mismatch <= 1e-4).all():
             # That rules out float32, unless the value is so small that its last digit is too.
-            self._has_fine_digits = bool((np.abs(far) < 1e-2 * np.abs(value)).all())
+            self._has_fine_digits = bool((np.abs(change) < 1e-4 * np.abs(value)).all())
             return False
         is_gross = may_look_widely and not (mismatch <= 1e-2).all()
         return self.measure_noise(point) or (is_gross and self.measure_noise(point, WIDEST))

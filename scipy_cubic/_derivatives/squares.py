@@ -75,7 +75,7 @@ class SampledResiduals(Sampled):
             if (errors < self._tolerance * column_lengths(terms.jacobian))[differences.axes].all():
                 self._confirmed = terms.x
 
-    def check_first_differences(self, point: Point, may_look_widely: bool, is_brief: bool) -> bool:
+    def check_first_differences(self, point: Point, may_look_widely: bool) -> bool:
         """Gauss-Newton steps need few digits of the Jacobian, and one value can confirm those."""
         x, terms = point.x, self.view(point)
         s = WIDE * self._scale(x) * generic_direction(x.size)
@@ -84,9 +84,7 @@ class SampledResiduals(Sampled):
         if norm(values - terms.c - predicted) < _LOOSEST * norm(predicted):
             return False
         # Far from the origin, the likelier cause is that the variables' size is not their scale.
-        return (
-            super().check_first_differences(point, may_look_widely, is_brief) or not may_look_widely
-        )
+        return super().check_first_differences(point, may_look_widely) or not may_look_widely
 
     def is_confirmed_at(self, x: Array) -> bool:
         return bool((np.abs(x - self._confirmed) <= _NEAR * self._scale(x)).all())

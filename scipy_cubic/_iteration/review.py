@@ -120,7 +120,7 @@ def _seek_kink(run: Run, stage: Stage) -> Conclusion | None:
         is_open = bool(run.filterings) and run.errors.is_jagged()
         if (has_news and not is_open) or (run.program and probes.is_step_long_beside_a_bound(run)):
             return Conclusion.RESUME
-        if probes.has_crossed_kink(run):
+        if (is_open or not run.filterings) and probes.has_crossed_kink(run):
             return Conclusion.KINK
         if run.program and state.has_differences:
             return None  # Then the differences themselves are likely to be at fault.
@@ -273,7 +273,10 @@ def _may_be_rough(run: Run) -> bool:
         evidence.stationary is Stationary.WITHIN_ERRORS
         and point.optimality > XTOL * state.start.optimality
     )
-    if state.has_differences and run.functions.calibration.is_confirmed_at(point.x):
+    calibration = run.functions.calibration
+    if state.has_differences and (
+        calibration.is_confirmed_at(point.x) or calibration.is_smooth_at(point.x)
+    ):
         return False
     return state.options.gtol is None and (
         state.has_differences or has_large_errors or evidence.slope in (Slope.STEEP, Slope.TOO_FAR)

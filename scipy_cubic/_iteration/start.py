@@ -31,7 +31,7 @@ def start(run: Run) -> None:
     if program is not None:
         state.revise(point := _with_first_multipliers(run, program, point))
     is_clean = is_near and warm.memory.is_noiseless
-    if run.functions.calibration.begin(point, is_brief=run.options.is_quick, is_clean=is_clean):
+    if run.functions.calibration.begin(point, is_clean=is_clean):
         point = run.functions.renewed(point) or point
     run.begin(point)
     run.second_order.follow_calibration()
