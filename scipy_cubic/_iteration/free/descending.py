@@ -9,7 +9,7 @@ from ..._linalg.vectors import EPS, dot, largest
 from ..._problem.options import XTOL
 from ..._problem.status import Halt
 from ...subproblem._models.base import Step
-from ..judge.optimality import flat_slopes, is_level
+from ..judge.optimality import flat_slopes, promises_little
 from ..progress import LAST_IDLE, Progress, SlownessWatch
 from ..run import Run
 from ..second_order import TRUSTED_FORCING
@@ -69,8 +69,11 @@ class Descending(Stage):
             self._is_suspicious = False
             if self._halts_once(Halt.MISMATCH):
                 return Halt.MISMATCH
-        if may_converge and self._meets_ftol(point, step) and self._halts_once(Halt.SHORT_STEP):
-            return Halt.SHORT_STEP
+        if may_converge and options.ftol and 0 < step.decrease < options.forgone(point.f):
+            is_true = state.has_settled and self.second_order.has_stored_hessian(point)
+            is_little = promises_little(self.run.case(point), step.decrease, is_true)
+            if is_little and self._halts_once(Halt.SHORT_STEP):
+                return Halt.SHORT_STEP
         if (
             may_converge
             and self._is_within_known_errors(point, step)
@@ -164,19 +167,6 @@ class Descending(Stage):
 
     def sharpen_hessian(self, point: Point) -> bool:
         return self.second_order.sharpen(point, is_final=True)
-
-    def _meets_ftol(self, point: Point, step: Step) -> bool:
-        """Tell whether the step promises less than ftol, and the judge could cheaply agree.
-
-        It needs either a small enough slope, or a Newton step on a stored and true Hessian. The
-        second takes more calls to check than one more step would, unless convergence is slow.
-        """
-        options, second_order = self.run.options, self.second_order
-        if not (options.ftol and 0 < step.decrease <= options.forgone(point.f)):
-            return False
-        if self.state.has_settled and second_order.has_stored_hessian(point):
-            return True
-        return is_level(self.objective, self.state.origin, point, options)
 
     def _is_within_known_errors(self, point: Point, step: Step) -> bool:
         """Tell whether the step follows the gradient's known errors rather than the gradient."""

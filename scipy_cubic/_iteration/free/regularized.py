@@ -20,7 +20,7 @@ _MAX_REJECTIONS = 200
 _BEATS_MODEL = 1.18
 # An estimate errs in the curvature, and on a parabola doubling pays only from 4 / 3.
 # It takes more to be worth a value, unless each gradient costs n of them.
-_BEATS_ESTIMATE, _BEATS_ESTIMATE_FROM_VALUES = 1.8, 1.4
+_BEATS_ESTIMATE, _BEATS_ESTIMATE_FROM_VALUES = 1.9, 1.4
 _MAX_DOUBLINGS = 30
 # Empirical: a step that gains less than this share of the prediction is corrected, this often, and
 # by at most this share of its length.

@@ -32,8 +32,6 @@ class FeasibleSet:
         # The distance from a limit within which a row counts as lying on it.
         self._tolerance = case.program.row_tolerance(case.point, case.feasible)
         self._projections: dict[bytes, tuple[Array, Array]] = {}
-        # The last move that was asked for, and the multipliers of its projection.
-        self._last = np.zeros(case.program.n), np.zeros(0)
 
     @cached_property
     def model(self) -> QuadraticModel:
@@ -87,13 +85,9 @@ class FeasibleSet:
                 if self._program.box is not None:
                     u[is_held[-u.size :]] = 0.0
                 return u * model.scale, is_held
-        # Moves along one line mostly meet the same limits, which spares new factorizations.
-        u, (last, v) = s / model.scale, self._last
-        is_alike = dot(u, last) > 0.99 * norm(u) * norm(last)
-        v = _hint(v, lower, upper) if is_alike else np.zeros(lower.size)
-        if (solution := model.minimize(-u, lower, upper, v, 1.0)) is None:
+        solution = model.minimize(-s / model.scale, lower, upper, np.zeros(lower.size), 1.0)
+        if solution is None:
             return None
-        self._last = u, solution.v
         return solution.u * model.scale, solution.sides != 0
 
     def moved(self, s: Array, is_held: Array) -> Array | None:

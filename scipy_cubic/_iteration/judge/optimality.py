@@ -55,19 +55,18 @@ def first_order_test(case: Case) -> Stationary | None:
     functions = case.program or case.objective
     if options.forgone(point.f) and not functions.calibration.is_coarse:
         errors = functions.gradient_error(point) + case.accuracy.entries
-        if is_level(case.objective, case.start, point, options, errors):
+        if _is_level(case, errors):
             return Stationary.LEVEL
     is_zero = (np.abs(point.residual) <= _allowance(case)).all()
     return Stationary.WITHIN_ERRORS if is_zero else None
 
 
-def is_level(
-    objective: Function, start: Point, point: Point, options: Options, errors: Array | float = 0.0
-) -> bool:
+def _is_level(case: Case, errors: Array | float = 0.0) -> bool:
     """Tell whether the residual, with these `errors`, is too small to matter beside ftol.
 
     This needs no Hessian. So it also holds along a valley that a quasi-Newton model has missed.
     """
+    objective, start, point = case.objective, case.start, case.point
     lengths = objective.scale.cautious_reach(point.x)
     # A start of 1e-16 may stand for zero. So a tiny reach counts only if moves within it have
     # lowered the slope.
@@ -75,7 +74,7 @@ def is_level(
     if objective.box is not None:
         lengths = np.minimum(lengths, objective.box.behind(point.x, point.residual))
     fall = norm((np.abs(point.residual) + errors) * lengths)
-    return fall <= _STRAIGHT_FALL * options.forgone(point.f)
+    return fall <= _STRAIGHT_FALL * case.options.forgone(point.f)
 
 
 def is_promising(case: Case, step: Array | None, has_settled: bool) -> bool:
@@ -87,13 +86,20 @@ def is_promising(case: Case, step: Array | None, has_settled: bool) -> bool:
         return True
     if step is None or case.options.gtol is not None or not _is_admissible(case):
         return False
-    point, options = case.point, case.options
-    is_true = has_settled and not case.second_order.source.has_estimates
-    if abs(dot(point.residual, step)) / 2 < options.forgone(point.f) and (
-        is_true or is_level(case.objective, case.start, point, options)
-    ):
+    point, is_true = case.point, has_settled and not case.second_order.source.has_estimates
+    if promises_little(case, abs(dot(point.residual, step)) / 2, is_true):
         return True
     return largest(step / case.objective.scale.size(point.x)) <= case.accuracy.xtol
+
+
+def promises_little(case: Case, gain: float, is_true: bool) -> bool:
+    """Tell whether a step would `gain` less than ftol, and the judge could cheaply agree.
+
+    It needs either a small enough slope, or a Newton step that `is_true`: on a true Hessian, after
+    a step that gained as little. That takes more calls to check than one more step would, unless
+    convergence is slow.
+    """
+    return gain < case.options.forgone(case.point.f) and (is_true or _is_level(case))
 
 
 def objection(case: Case, model: LocalModel, is_users_test: bool) -> Objection | None:
