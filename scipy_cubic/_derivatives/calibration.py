@@ -28,7 +28,7 @@ class Calibration:
         self._may_survey = may_survey and scale.is_movable
         self._derivatives = [each.derivative for each in functions if each.derivative]
         self._surveyed_at: Array | None = None
-        self._surveyed_size, self._most_axes = 0.0, ALWAYS_AFFORDABLE
+        self._surveyed_size = 0.0
 
     @property
     def differences(self) -> list[Differences]:
@@ -91,14 +91,7 @@ class Calibration:
         widest = WIDEST if largest(self._scale(point.x)) <= ORDINARY else WIDE
         return sum(each.measure_noise(point, widest) for each in self.functions) > 0
 
-    def survey(
-        self,
-        point: Point,
-        *,
-        is_uneven: bool = False,
-        is_brief: bool = False,
-        most_axes: int = ALWAYS_AFFORDABLE,
-    ) -> bool:
+    def survey(self, point: Point, *, is_uneven: bool = False, is_brief: bool = False) -> bool:
         """Take the scale from the functions, unless it was taken near `point`.
 
         If the start `is_uneven`, the steps are measured in that scale whatever it turns out to be.
@@ -106,19 +99,18 @@ class Calibration:
         """
         x, scale, known = point.x, self._scale, self._surveyed_at
         is_current = all(each.is_surveyed_near(x) for each in self.differences)
-        is_current &= not self._most_axes < x.size <= most_axes
         if not self._may_survey or (
             known is not None
             and is_current
             and (self.differences or (np.abs(x - known) <= 0.1 * scale(x)).all())
         ):
             return False
-        self._surveyed_at, self._surveyed_size, self._most_axes = x, abs(point.f), most_axes
+        self._surveyed_at, self._surveyed_size = x, abs(point.f)
         for each in self.functions:  # A survey would take unknown noise for a tiny scale.
             if not each.differences:
                 each.measure_noise(point, WIDE * (largest(x) <= ORDINARY))
         found = [
-            each.survey(point, not is_brief and each.function.pattern is None, most_axes)
+            each.survey(point, not is_brief and each.function.pattern is None)
             for each in self.functions
         ]
         lengths, sloped, curved = np.stack(found, axis=1)

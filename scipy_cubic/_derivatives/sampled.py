@@ -27,6 +27,8 @@ _MAX_TURNS = 3
 # Below this share of a function's variation, noise hides no minimizer even along the axes.
 _HARMLESS = 1e-6
 _FAINT = 1e-12
+# A move of this share of the scale crosses many steps of a part that is computed in float32.
+_FAR = 1e-4
 
 
 class Sampled:
@@ -90,7 +92,7 @@ class Sampled:
     def check_first_differences(self, point: Point, may_look_widely: bool) -> bool:
         """Measure the noise if it may have spoilt the differences. Return whether it has changed.
 
-        That is so if their slope on one line is not that of a value much farther away.
+        That is so if their slope on one line is not that of two values much farther apart.
         """
         x, value, scale, slopes = (
             point.x,
@@ -99,14 +101,15 @@ class Sampled:
             self.slopes(point),
         )
         # On a line that happens to be level, rounded values would not change at all.
-        s = WIDE * scale * np.copysign(generic_direction(x.size), np.ones(value.size) @ slopes)
-        moved = x + s if self._box is None else self._box.clip(x + self._box.turned(x, s))
-        (change,) = (each - value for each in self.function.at_each([moved]))
-        rises = WIDE * (abs(slopes) @ scale) / math.sqrt(x.size)
-        mismatch = np.abs(change - slopes @ (moved - x)) / (rises + rises.mean())
-        if (mismatch <= 1e-4).all():
+        s = _FAR * scale * np.copysign(generic_direction(x.size), np.ones(value.size) @ slopes)
+        s = s if self._box is None else self._box.turned(x, s)
+        points = [x + s / 2, x + s] if self._box is None else [x + s / 2, self._box.clip(x + s)]
+        near, far = (each - value for each in self.function.at_each(points))
+        rises = _FAR * (abs(slopes) @ scale) / math.sqrt(x.size)
+        mismatch = np.abs(4 * near - far - slopes @ s) / (rises + rises.mean())
+        if (mismatch <= 1e-5).all():
             # That rules out float32, unless the value is so small that its last digit is too.
-            self._has_fine_digits = bool((np.abs(change) < 1e-4 * np.abs(value)).all())
+            self._has_fine_digits = bool((np.abs(far) < 1e-2 * np.abs(value)).all())
             return False
         is_gross = may_look_widely and not (mismatch <= 1e-2).all()
         return self.measure_noise(point) or (is_gross and self.measure_noise(point, WIDEST))
@@ -199,10 +202,10 @@ class Sampled:
             return self.is_constant
         return self._tabulate(point, 1e-4) is None
 
-    def survey(self, point: Point, by_axis: bool, most_axes: int) -> Array:
+    def survey(self, point: Point, by_axis: bool) -> Array:
         """Return rows with each variable's length, and the two `Survey.distances`.
 
-        More variables than `most_axes` are surveyed in groups, unless their differences ask for it
+        Many variables are surveyed in groups, unless their differences ask for it
         `by_axis`.
         """
         x, box, differences = point.x, self._box, self.differences
@@ -212,7 +215,7 @@ class Sampled:
             return self._found
         size = self.size(point) + self.function.limit_sizes
         self._found = np.full((3, x.size), math.nan)
-        if axes.size <= most_axes or (differences and by_axis):
+        if axes.size <= ALWAYS_AFFORDABLE or (differences and by_axis):
             if differences:
                 differences.conjugate = None
             first = (

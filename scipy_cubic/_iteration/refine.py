@@ -6,9 +6,7 @@ anything, and then the stage has something new to go on with.
 
 import numpy as np
 
-from .._derivatives.sampled import ALWAYS_AFFORDABLE
 from .._linalg.vectors import largest
-from .._problem.status import Halt
 from . import probes, units
 from .judge.case import LOCAL, REACH
 from .log import found
@@ -128,13 +126,21 @@ def scale(run: Run, stage: Stage, *, is_uneven: bool = False) -> bool:
     if state.evidence.is_scale_checked or probes.shape(run) in (Shape.KINK, Shape.CONSTANT):
         return False
     state.evidence.is_scale_checked = True
-    # Groups of variables may mix different units, so a slow run pays for a line along each axis.
-    most = ALWAYS_AFFORDABLE + 2 * state.nit * (state.halt is Halt.SLOW)
-    has_changed = run.functions.calibration.survey(state.point, is_uneven=is_uneven, most_axes=most)
+    has_changed = run.functions.calibration.survey(state.point, is_uneven=is_uneven)
     if found("new scale", has_changed):
         run.errors.forget()
         _recalibrate(run, stage)
     return has_changed
+
+
+def balance(run: Run, stage: Stage) -> bool:
+    """Measure slow steps in units that equilibrate the Hessian."""
+    is_apt = run.options.may_rescale and not (run.is_rough or run.source.is_structured)
+    better = units.balancing_units(run) if is_apt else None
+    if better is not None:
+        run.objective.scale.take_units(better)
+        _recalibrate(run, stage)
+    return found("balanced units", better is not None)
 
 
 def huge_units(run: Run, stage: Stage) -> bool:

@@ -166,6 +166,7 @@ def _speed_up(run: Run, stage: Stage, is_surveyed: bool) -> None:
         refine.scale(run, stage)
     if state.halt is Halt.SLOW:
         refine.huge_units(run, stage)
+        refine.balance(run, stage)
         if run.program and run.program.n <= 2 * state.nit:  # The run has paid for a Hessian.
             _improve_hessian(run, stage, is_stationary=False)
 
@@ -214,7 +215,8 @@ def _explain_refusal(run: Run, stage: Stage) -> Conclusion:
         return Conclusion.RESUME
     if probes.shape(run) is Shape.KINK:
         return Conclusion.KINK
-    return Conclusion.RESUME if refine.scale(run, stage) else Conclusion.UNEXPLAINED
+    has_changed = refine.scale(run, stage) | refine.huge_units(run, stage)
+    return Conclusion.RESUME if has_changed else Conclusion.UNEXPLAINED
 
 
 def _follow(run: Run, stage: Stage, judgement: Judgement) -> Conclusion | Point:

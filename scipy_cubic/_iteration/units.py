@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from .._derivatives.hessians import DifferenceProducts
 from .._derivatives.objective import Function
 from .._derivatives.point import Point
 from .._derivatives.sampled import DENSE_LIMIT
 from .._derivatives.scale import ORDINARY
-from .._linalg.forms import Explicit, row_norms
+from .._linalg.forms import Explicit, Hessian, row_norms
 from .._linalg.vectors import TINY, Array, dot, generic_direction, largest
 from .._problem.status import Halt
 from .log import found
@@ -19,6 +20,9 @@ from .run import Run
 # tried until this many were not, by moves that grow by this factor, and up to this far.
 _LEAST_EFFECT, _MOST_MISSES, _GROWTH, _FARTHEST = 3e-3, 8, 32.0, 1e9
 _LEAST_OWN_EFFECT = 1e-4
+# Empirical: so many products estimate the rows' norms well enough to tell units that differ by more
+# than the factor `_EVEN`.
+_PROBES, _EVEN, _MOST_ROUNDS = 6, 2.5, 6
 
 
 def has_lopsided_scale(run: Run) -> bool:
@@ -39,6 +43,40 @@ def has_lopsided_scale(run: Run) -> bool:
     return found("lopsided scale", bool(largest(bends * is_suspect) > ORDINARY**2 * least))
 
 
+def balancing_units(run: Run) -> Array | None:
+    """Return units that give the Hessian's rows like norms, or None if the present ones nearly do.
+
+    This is Ruiz's equilibration, with norms estimated by products (Bradley and Murray, 2011).
+    """
+    scale, hessian = run.objective.scale, _true_hessian(run)
+    reach = scale.reach(run.state.point.x)
+    units = reach if run.program or scale.units is not None else np.ones(reach.size)
+    for rounds in range(_MOST_ROUNDS):
+        signs = (
+            np.sign(generic_direction(reach.size, _PROBES * rounds + k)) for k in range(_PROBES)
+        )
+        norms = units * np.sqrt(sum(each**2 for each in hessian.dot_each(units * s for s in signs)))
+        if not (is_curved := norms > 0).any():
+            return None
+        factors = np.sqrt(np.median(norms[is_curved]) / norms[is_curved])
+        low, high = np.quantile(factors, [0.05, 0.95])
+        if (is_even := high < _EVEN * low) and not rounds:
+            return None
+        units = units.copy()
+        units[is_curved] *= np.clip(factors, 1e-2, 1e2)
+        if is_even:
+            break
+    return units * np.median(reach / units)
+
+
+def _true_hessian(run: Run) -> Hessian:
+    """An estimate will not do. It starts from the guessed scale, and so would bear that out."""
+    point = run.state.point
+    if run.source.has_estimates:
+        return DifferenceProducts(*run.lagrangian(point))
+    return run.source.at(point) if run.program else run.second_order.factory(point).hessian
+
+
 def _are_sizes_unknown(run: Run) -> Array:
     """Mark the variables that started or have ended near zero, or all if the steps are slow."""
     start, reach = np.abs(run.problem.x0), run.objective.scale.reach(run.state.point.x)
@@ -55,14 +93,14 @@ def huge_units(run: Run) -> Array:
     reach, lengths = run.objective.scale.reach(point.x), np.zeros(point.x.size)
     if not (is_faint := _are_sizes_unknown(run)).any():
         return lengths
-    hessian = run.source.at(point) if run.program else run.second_order.factory(point).hessian
+    hessian = _true_hessian(run)
     bends = np.abs(hessian.dot(reach * generic_direction(reach.size))) * reach
     effects = bends + np.abs(point.g) * reach
     is_inside = box is None or box.is_inside(point.x)
     size = largest(effects * (is_inside | (point.residual != 0))) or largest(effects)
-    if not (state.has_differences and state.noise_level):  # Noise may pass for an effect.
-        # Exact derivatives show that a linear variable has no scale of its own.
-        is_faint &= (effects < _LEAST_EFFECT * size) & ((bends > 0) | state.has_differences)
+    # Noise may pass for an effect. Exact derivatives show that a linear variable has no scale.
+    least = max(_LEAST_EFFECT, 10 * run.functions.gradient_precision**0.5)
+    is_faint &= (effects < least * size) & ((bends > 0) | state.has_differences)
     if is_faint.any() and not state.has_differences:
         # Most of such a variable's effect is its coupling to the others. Its own is far less.
         own = (

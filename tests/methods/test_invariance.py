@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint, minimize
 
 import scipy_cubic
 from scipy_cubic import arc, augmented_lagrangian, interior_point, quadratic_penalty, trust_region
 
 from .. import disguises
 from ..disguises import FALSE_SUCCESS, RIGHT, in_units, nudged
+from ..problems import likelihoods
 from ..problems.models import MODELS, random_model
 
 GLOBAL = ["arc", "trust_region", "cubic_newton", "newton", "damped_newton", "regularized_newton"]
@@ -81,3 +83,23 @@ def test_noise_ends_at_its_floor(method, seed):
 def test_a_kink_is_no_false_success(method, seed):
     trial = disguises.kink_trial(seed)
     assert trial.verdict(trial.solve(method, maxiter=200)) != FALSE_SUCCESS
+
+
+@pytest.mark.parametrize("has_row", [False, True])
+def test_unscaled_features_cost_a_large_regression_only_a_few_times_the_gradients(has_row):
+    rng, n = np.random.default_rng(0), 220
+    model = likelihoods.logit(rng, likelihoods.design(rng, n, rows=900, correlation=0.3))
+
+    def solve(units):
+        rows = [LinearConstraint(1 / units, 1, 1)] * has_row
+        return minimize(
+            lambda x: model.fun(x / units),
+            np.zeros(n),
+            jac=lambda x: model.jac(x / units) / units,
+            constraints=rows,
+            method=arc,
+        )
+
+    scaled, unscaled = solve(np.ones(n)), solve(10 ** rng.uniform(-2, 2, n))
+    assert unscaled.success and unscaled.fun == pytest.approx(scaled.fun, rel=1e-10)
+    assert unscaled.njev < 4 * scaled.njev
