@@ -137,9 +137,8 @@ class Sampled:
             table, self._spacing = self._tabulate(point, finest), 0.0
         if table and self._spacing < WIDE:
             # A tiny scale may be a wrong guess, so what the table was widened for it is left out.
-            self._spacing = table.spacing * largest(
-                self._scale(point.x) / np.maximum(np.abs(point.x), 1.0)
-            )
+            share = largest(self._scale(point.x) / np.maximum(np.abs(point.x), 1.0))
+            self._spacing = table.spacing * min(share, 1.0)
         return self._learn(point, table, is_wide=False)
 
     def _wide_table(self, point: Point, widest: float, vetted: Table | None) -> Table | None:

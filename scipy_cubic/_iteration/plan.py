@@ -146,7 +146,7 @@ class ConstrainedPlan(Plan):
         return stage
 
     def again(self, last: Stage) -> Stage:
-        """Go on from the lower point that the judge has found."""
+        """Go on from a lower point of the judge's, or from a kink that has proved to be smooth."""
         self._shared.start_afresh(point := self._run.state.point)
         if isinstance(last, Interior):
             return Interior(self._shared, point, is_warm=True)
@@ -196,6 +196,7 @@ class ConstrainedPlan(Plan):
         (Kind.INTERIOR, Halt.RAN_AWAY): restoration_from_start,
         (Kind.SQP, Conclusion.KINK): across_kinks,
         (Kind.INTERIOR, Conclusion.KINK): across_kinks,
+        (Kind.NONSMOOTH, Conclusion.UNEXPLAINED): again,
     }
 
 

@@ -92,10 +92,10 @@ class ConstrainedStage(Stage):
         run = self._run
         self._shared.arrive_at(new)
         run.second_order.observe(old, new)
-        if self.kind is Kind.NONSMOOTH:
-            return None
         if self._shared.slowness.is_slow(old, new):
             return Halt.SLOW
+        if self.kind is Kind.NONSMOOTH:
+            return None
         # Between the measurements of the errors, a longer idle spell still gets a look for a kink.
         is_in_doubt = self.progress.idle >= (2 if run.errors.is_due(run.state.nit) else 8)
         return Halt.MISMATCH if is_in_doubt and run.errors.suspects_step(old, new) else None
