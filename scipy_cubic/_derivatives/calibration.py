@@ -14,6 +14,8 @@ from .scale import ORDINARY, Scale
 
 # Empirical: where f is this many times what it is at the start and at the end, its scale differs.
 _EXCURSION = 1e8
+# Empirical: so does that of a variable where it was this many times as large.
+_FAR_OUT = 100.0
 
 
 class Calibration:
@@ -163,10 +165,9 @@ class Calibration:
     def is_from_elsewhere(self, point: Point) -> bool:
         """Tell whether the last survey was another run's, or was made far out."""
         start, known = self.functions[0].start or point, self._surveyed_at
-        # A start that is itself far out says nothing of the usual size of f.
-        is_far = known is not None and largest(known / self._scale.ceiling(point.x)) > ORDINARY
-        usual = abs(point.f) + (0.0 if is_far else abs(start.f))
-        return self._scale.is_inherited or self._surveyed_size > _EXCURSION * usual
+        is_far = known is not None and largest(known / self._scale.ceiling(point.x)) > _FAR_OUT
+        is_high = self._surveyed_size > _EXCURSION * (abs(point.f) + abs(start.f))
+        return self._scale.is_inherited or is_far or is_high
 
     def forget(self) -> None:
         """Drop the scale and the intervals, which a jump or a kink beside a survey may have set."""

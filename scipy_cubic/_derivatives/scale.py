@@ -127,10 +127,6 @@ class Scale:
         """Return how far a survey may move each variable, and so the most that its scale can be."""
         return np.maximum(np.abs(x), np.maximum(self._start, 1.0))
 
-    def is_stale(self, x: Array) -> bool:
-        """Tell whether a variable has shrunk far below the scale that it had at the last survey."""
-        return largest(self.reach(x) / self.ceiling(x)) > ORDINARY
-
     def lengthen(self, x: Array, lengths: Array) -> bool:
         """Take `lengths` for the least sizes of variables whose units have proved huge.
 

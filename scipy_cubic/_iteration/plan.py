@@ -41,6 +41,7 @@ class Plan:
     def __init__(self, run: Run, steps: MakeStage) -> None:
         self._run = run
         self._steps = steps
+        self._done: set[object] = set()
 
     def first(self) -> Stage:
         """Without a Hessian, a run on more than a few variables starts with L-BFGS steps."""
@@ -84,6 +85,15 @@ class Plan:
         smooth = self.smooth_again(last)
         return self.nonsmooth(smooth) or smooth
 
+    def smooth_after_all(self, last: Stage) -> Stage | None:
+        """From afar a sharp bend, as of a robust loss, looks like a kink."""
+        return self.smooth_again(last) if self._is_first(Kind.SMOOTH) else None
+
+    def _is_first(self, event: object) -> bool:
+        is_first = event not in self._done
+        self._done.add(event)
+        return is_first
+
     def _for_kinks(self) -> Point:
         """Return the current point, with the derivatives that suit a function with kinks."""
         functions, point = self._run.functions, self._run.state.point
@@ -94,6 +104,7 @@ class Plan:
         (Kind.LBFGS, Halt.FINISHED): second_order,
         (Kind.LBFGS, Conclusion.KINK): nonsmooth,
         (Kind.SMOOTH, Conclusion.KINK): nonsmooth,
+        (Kind.NONSMOOTH, Conclusion.UNEXPLAINED): smooth_after_all,
         (Kind.LBFGS, Conclusion.JAGGED): wide_stencils,
         (Kind.SMOOTH, Conclusion.JAGGED): wide_stencils,
         (Kind.NONSMOOTH, Conclusion.JAGGED): wide_stencils,
@@ -109,7 +120,6 @@ class ConstrainedPlan(Plan):
         super().__init__(run, steps)
         self._variant = variant
         self._shared = Workspace(run)
-        self._done: set[object] = set()
 
     def first(self) -> Stage:
         shared, start = self._shared, self._run.state.point
@@ -164,11 +174,6 @@ class ConstrainedPlan(Plan):
 
     def after_restoration(self, last: Restoration) -> Stage:
         return last.resumed() or Interior(self._shared, self._run.state.point, is_warm=False)
-
-    def _is_first(self, event: object) -> bool:
-        is_first = event not in self._done
-        self._done.add(event)
-        return is_first
 
     def _handed_over(self) -> Point:
         """Return the current point if it is nearly feasible, and otherwise the best one."""

@@ -11,7 +11,7 @@ from . import probes, units
 from .judge.case import LOCAL, REACH
 from .log import found
 from .run import Run
-from .stage import Stage
+from .stage import Kind, Stage
 from .state import Evidence, Shape
 
 
@@ -136,6 +136,7 @@ def scale(run: Run, stage: Stage, *, is_uneven: bool = False) -> bool:
 def balance(run: Run, stage: Stage) -> bool:
     """Measure slow steps in units that equilibrate the Hessian."""
     is_apt = run.options.may_rescale and not (run.is_rough or run.source.is_structured)
+    is_apt &= stage.kind is not Kind.RESTORATION  # That has no use for the objective's Hessian.
     better = units.balancing_units(run) if is_apt else None
     if better is not None:
         run.objective.scale.take_units(better)

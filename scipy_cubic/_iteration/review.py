@@ -140,8 +140,7 @@ def _improve_derivatives(run: Run, stage: Stage) -> bool:
         has_changed = refine.central_differences(run, stage)
         if (is_level := _is_level(run)) or has_changed:
             return not is_level
-    is_stale = run.objective.scale.is_stale(state.point.x)
-    has_changed = refine.differences(run, stage) or (is_stale and refine.scale(run, stage))
+    has_changed = refine.differences(run, stage)
     has_changed |= state.halt is Halt.STALLED and refine.row_noise(run, stage)
     if state.has_small_gradient:
         return _improve_hessian(run, stage, is_stationary=True)

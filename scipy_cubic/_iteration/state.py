@@ -148,7 +148,7 @@ class State:
     def is_far_out(self) -> bool:
         """Whether feasible steps have taken x so far that its rounding may be all that stops it."""
         is_far = largest(self.point.x) > _FAR_OUT * max(1.0, largest(self.start.x))
-        return is_far and self.point.is_feasible and self.was_feasible
+        return is_far and self._has_descended
 
     @property
     def longest_step(self) -> float:
@@ -157,7 +157,13 @@ class State:
 
     @property
     def is_unbounded(self) -> bool:
-        return self.has_run_away and self.point.is_feasible and self.was_feasible
+        return self.has_run_away and self._has_descended
+
+    @property
+    def _has_descended(self) -> bool:
+        """Whether the point is feasible, and the steps have not merely diverged to it."""
+        is_low = self.point.f <= max(self.origin.f, self.best.f)
+        return is_low and self.point.is_feasible and self.was_feasible
 
     @property
     def gradient_error(self) -> float:

@@ -12,6 +12,8 @@ from .centring import Aim
 from .linearization import Direction, Linearization, longest_fraction
 
 _MARGIN, _SUFFICIENT = 1e-5, 1e-8
+# Empirical: a large rise of the objective may be this many times what is excusable.
+_MOST_RISE = 10.0
 _MAX_TRIALS, _MAX_CORRECTIONS, _MAX_RESETS = 12, 2, 10
 # Empirical: steps beyond this fraction are taken equally in x and in the multipliers, since
 # unequal ones leave a dual residual that the next step must spend itself on.
@@ -152,7 +154,7 @@ class FilterSearch:
         here, current, slope = self._here, self._current, self._slope
         rise, worst = entry.f - current.f, max(1.0, 2 * here.violation)
         # The filter alone would let either measure explode, if the other one falls.
-        if not rise <= 1e4 * (abs(slope) + abs(current.f) + 1):
+        if not (rise <= 1 or rise <= _MOST_RISE * self._excusable_rise(trial, fraction)):
             return False
         if entry.violation > worst and largest(here.barrier.violations(trial)) > worst:
             return False
@@ -170,6 +172,19 @@ class FilterSearch:
         if is_better := self._beats(entry, current):
             self._filter.append(current)
         return is_better
+
+    def _excusable_rise(self, trial: Iterate, fraction: float) -> float:
+        """Return the rise of the objective that the model predicts, and that buys something.
+
+        It may be the price of the violations, or lie within the duality gap.
+        """
+        here, s = self._here, fraction * self._s
+        u = s / here.barrier.units[: s.size]
+        predicted = max(dot(here.iterate.point.g, s) / here.barrier.size, 0.0)
+        predicted += abs(here.curvature(u, with_barrier=False)) * dot(u, u) / 2
+        return min(
+            predicted, float(np.abs(trial.y) @ np.abs(here.primal)) + here.mean * trial.d.size
+        )
 
     def _beats(self, entry: _Entry, other: _Entry) -> bool:
         is_nearer = entry.violation <= (1 - _MARGIN) * other.violation

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from ...._linalg.vectors import largest
+from ...._linalg.vectors import dot, largest
 from ...judge.case import ACCEPTABLE, FEASIBLE
 from .linearization import Linearization
 from .search import Move
@@ -54,7 +54,10 @@ class Shift:
             # No shift shortens the part of a step that restores feasibility.
             is_futile = self._least and length > self._cut_length / 2
             curvature = abs(old.curvature(move.u, with_barrier=True)) + self.value
-            self._least = 0.0 if is_futile else min(curvature * min(1 / move.fraction, 100), 1e4)
+            # With this much, the slope alone would call for the step that was taken.
+            by_slope = abs(dot(old.residual, move.u)) / dot(move.u, move.u) / move.fraction
+            wanted = max(curvature * min(1 / move.fraction, 100), by_slope)
+            self._least = 0.0 if is_futile else min(wanted, 1e4)
             self._cut_length = length
             self._decay = 10.0
         elif not move.rejections:
