@@ -86,7 +86,12 @@ class Restoration(PathSteps):
         program, state = self._program, self._run.state
         end = landed(program, path.here, state.longest_step) if path.here.error < NEAR else None
         point = self._shown(end or path.here.iterate.point)
-        if state.was_feasible or program.is_within_noise(point, point.violations, REACH):
+        least, found = (
+            norm(each.violations / self._barrier.units[program.n :]) for each in (state.best, point)
+        )
+        # If the run has been much nearer to feasible, this point shows nothing.
+        has_been_nearer = state.was_feasible or least < found / 2
+        if has_been_nearer or program.is_within_noise(point, point.violations, REACH):
             return HaltAt(Halt.HANDOVER, point)
         # This spares a large problem the judge, whose challenge also sees through wrong units.
         is_shown = is_settled and program.has_linear_rows_only and not program.is_dense
