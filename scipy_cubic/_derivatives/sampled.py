@@ -139,6 +139,10 @@ class Sampled:
             # A tiny scale may be a wrong guess, so what the table was widened for it is left out.
             share = largest(self._scale(point.x) / np.maximum(np.abs(point.x), 1.0))
             self._spacing = table.spacing * min(share, 1.0)
+        if table and table.spacing > WIDEST and not self._shows_errors(point, table):
+            # The values were level, and the table has widened beyond the edge of their plateau.
+            self._measured, self.is_constant, self._spacing = point, False, 0.0
+            return False
         return self._learn(point, table, is_wide=False)
 
     def _wide_table(self, point: Point, widest: float, vetted: Table | None) -> Table | None:
