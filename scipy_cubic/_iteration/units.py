@@ -148,6 +148,6 @@ def _parabola_length(
         rise = min(abs(bend), abs(bend + dot(point.g, s)))
         is_parabola = not last or last / 4 < rise / _GROWTH**2 < 4 * last
         if not (is_parabola and rise < size / _GROWTH**2):
-            return length if rise < math.inf else length / _GROWTH
+            return length if is_parabola and rise < math.inf else length / _GROWTH
         length, last = _GROWTH * length, rise * (rise > 100 * function.noise(point.f))
     return 0.0
