@@ -52,7 +52,7 @@ class Shift:
         if move.rejections >= 3:
             length = largest(move.u)
             # No shift shortens the part of a step that restores feasibility.
-            is_futile = self._least and length > self._cut_length / 2
+            is_futile = self._least and old.violation > FEASIBLE and length > self._cut_length / 2
             curvature = abs(old.curvature(move.u, with_barrier=True)) + self.value
             # With this much, the slope alone would call for the step that was taken.
             by_slope = abs(dot(old.residual, move.u)) / dot(move.u, move.u) / move.fraction
