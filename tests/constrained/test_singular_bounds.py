@@ -88,3 +88,26 @@ def test_the_singularity_is_not_taken_for_a_kink(seed):
     of_atoms = np.linalg.lstsq(atoms.T[is_present], potentials, rcond=None)[0]
     assert is_present.sum() > 3
     assert_allclose(of_atoms @ atoms[:, is_present], potentials, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", [arc, trust_region])
+@pytest.mark.parametrize("power", [0.5, 0.9])
+@pytest.mark.parametrize("seed", [2, 14, 26, 50])
+def test_a_short_step_off_a_singular_bound_is_no_convergence(method, power, seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(36, 12))
+    target = matrix @ rng.uniform(0.2, 1, 12)
+
+    def jac(x):
+        return (matrix @ x - target) @ matrix - power * x ** (power - 1) / 100
+
+    result = minimize(
+        lambda x: np.sum((matrix @ x - target) ** 2) / 2 - np.sum(x**power) / 100,
+        10 * rng.random(12) * (rng.random(12) < 0.5),
+        jac=jac,
+        hess=lambda x: matrix.T @ matrix + np.diag(power * (1 - power) * x ** (power - 2) / 100),
+        bounds=Bounds(1e-30, np.inf),
+        method=method,
+    )
+    assert result.success
+    assert_allclose(jac(result.x), 0, atol=100 * ATOL)

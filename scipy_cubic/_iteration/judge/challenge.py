@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._linalg.vectors import TINY, Array, dot, generic_direction, largest, norm
+from ..._problem.box import Box
 from ..._problem.options import XTOL
 from .case import Case, Objection
 from .curvature import flat_directions, idle_direction, soft_directions
@@ -82,10 +83,12 @@ class Challenge:
         # gain that an inexact jac may hide, steps from a lower point can often get most.
         ftol = case.options.forgone(case.point.f)
         self._noise = 10 * merit_noise(case) + ftol + case.accuracy.hidden / 100
-        forgiven = np.abs(case.point.residual) * scale.size(x)
+        slopes = np.abs(case.point.residual)
         left = 4 * model.newton.gain if model.newton.gain < math.inf else 0.0
+        # Rounding is relative to x itself. Beside a singular bound, x is tiny and the slope huge.
+        rounding = 1e3 * case.objective.precision * slopes * np.abs(x)
         self._forgiven = np.minimum(
-            2 * case.accuracy.xtol * forgiven, left + 1e3 * case.objective.precision * forgiven
+            2 * case.accuracy.xtol * slopes * scale.size(x), left + rounding
         )
 
     def lower_point(self, *, is_by_ftol: bool = False) -> Array | None:
@@ -165,11 +168,25 @@ class Challenge:
             inward = box.inward(x, _FIRST * self._scale) * is_idle
             if np.count_nonzero(inward) > 1:
                 yield model.into_cone(inward, must_leave=True)[0], False
+            yield from ((each, False) for each in self._off_singular_bounds(box))
         if x.size > _FEW and model.flat is not None:
             yield model.flat, True
         if x.size > _FEW and self._case.program is None and not is_by_ftol:
             has_stayed = np.abs(travel) <= _FIRST * self._reach
             yield idle_direction(model, self._scale, has_stayed & ~model.is_strong), True
+
+    def _off_singular_bounds(self, box: Box) -> Iterator[Array]:
+        """Yield the steepest axes along which the Newton step is long beside the bound behind.
+
+        Where f is singular, as x log x is at zero, the curvature that keeps that step short holds
+        only within about the distance to the bound.
+        """
+        x, residual, s = self._point.x, self._point.residual, self._model.newton.s
+        if s is not None:
+            falls = np.abs(residual) * (np.abs(s) > box.behind(x, -residual) / 10)
+            falls *= _FIRST * self._case.objective.scale.ceiling(x)
+            axes = np.argsort(-falls)[: min(np.count_nonzero(falls > self._noise), _FEW)]
+            yield from (np.bincount([axis], [-residual[axis]], x.size) for axis in axes.tolist())
 
     def _sampled_lines(self, slopes: Array, generic: Array) -> Iterator[tuple[Array, bool]]:
         """Yield each axis or only the most suspect one and, of many variables, a `generic` line."""
