@@ -44,10 +44,12 @@ def has_lopsided_scale(run: Run) -> bool:
 
 
 def balancing_units(run: Run) -> Array | None:
-    """Return units that give the Hessian's rows like norms, or None if the present ones nearly do.
+    """Return units that give the Hessian's rows like norms, or None if no change is worthwhile.
 
     This is Ruiz's equilibration, with norms estimated by products (Bradley and Murray, 2011).
     """
+    if run.state.nit < _PROBES * _MOST_ROUNDS:  # The products could cost more than the run so far.
+        return None
     scale, hessian = run.objective.scale, _true_hessian(run)
     reach = scale.reach(run.state.point.x)
     units = reach if run.program or scale.units is not None else np.ones(reach.size)
