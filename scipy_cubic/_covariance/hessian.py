@@ -204,9 +204,8 @@ def _assembled(
         )
     if not (all_finite(matrix) and all_finite(errors + mixed_errors)):
         raise NotFiniteError(f"{stencil.source} beside the estimate")
-    return Curvature(
-        steps, slopes, matrix, errors, floors, stencil.source
-    ), mixed_errors * curvatures
+    curvature = Curvature(steps, slopes, matrix, errors, floors, stencil.source)
+    return curvature, mixed_errors * curvatures
 
 
 def _jaggedness(lagrangian: ActiveLagrangian, curvature: Curvature, unit: float) -> float:

@@ -94,12 +94,8 @@ class Sampled:
 
         That is so if their slope on one line is not that of two values much farther apart.
         """
-        x, value, scale, slopes = (
-            point.x,
-            self.value(point),
-            self._scale(point.x),
-            self.slopes(point),
-        )
+        x, scale = point.x, self._scale(point.x)
+        value, slopes = self.value(point), self.slopes(point)
         # On a line that happens to be level, rounded values would not change at all.
         s = _FAR * scale * np.copysign(generic_direction(x.size), np.ones(value.size) @ slopes)
         s = s if self._box is None else self._box.turned(x, s)
@@ -208,8 +204,7 @@ class Sampled:
     def survey(self, point: Point, by_axis: bool) -> Array:
         """Return rows with each variable's length, and the two `Survey.distances`.
 
-        Many variables are surveyed in groups, unless their differences ask for it
-        `by_axis`.
+        Many variables are surveyed in groups, unless their differences ask for it `by_axis`.
         """
         x, box, differences = point.x, self._box, self.differences
         axes = np.arange(x.size) if box is None else np.flatnonzero(~box.is_fixed)

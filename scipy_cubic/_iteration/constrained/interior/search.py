@@ -182,9 +182,8 @@ class FilterSearch:
         u = s / here.barrier.units[: s.size]
         predicted = max(dot(here.iterate.point.g, s) / here.barrier.size, 0.0)
         predicted += abs(here.curvature(u, with_barrier=False)) * dot(u, u) / 2
-        return min(
-            predicted, float(np.abs(trial.y) @ np.abs(here.primal)) + here.mean * trial.d.size
-        )
+        price, gap = float(np.abs(trial.y) @ np.abs(here.primal)), here.mean * trial.d.size
+        return min(predicted, price + gap)
 
     def _beats(self, entry: _Entry, other: _Entry) -> bool:
         is_nearer = entry.violation <= (1 - _MARGIN) * other.violation
